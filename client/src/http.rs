@@ -1,0 +1,83 @@
+//! The connection pool that the clients share, and the errors of a request.
+
+use std::time::Duration;
+
+use reqwest::{Certificate, RequestBuilder, Response, StatusCode};
+use serde::de::DeserializeOwned;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// Shorter than any server's patience with an idle connection, so that none is closed under a request.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(15);
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{0}")]
+    Unreachable(String),
+    #[error("{message} ({status})")]
+    Refused { status: StatusCode, message: String },
+    #[error("cannot set up TLS: {0}")]
+    Tls(String),
+}
+
+impl From<reqwest::Error> for Error {
+    fn from(error: reqwest::Error) -> Self {
+        let host = error.url().map(|url| url.authority().to_owned()).unwrap_or_default();
+        let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
+        Self::Unreachable(format!("no answer from {host}: {}", causes.last().unwrap_or(&error)))
+    }
+}
+
+/// A pool of connections. Clones share it.
+#[derive(Clone, Debug)]
+pub struct Http(pub(crate) reqwest::Client);
+
+impl Http {
+    /// For `http://` addresses only, which saves loading certificates.
+    pub fn plain() -> Self {
+        Self(Self::builder().tls_built_in_root_certs(false).build().expect("the default settings are valid"))
+    }
+
+    /// Trusts the certificate authorities in `ca_pem`, or else those of the system.
+    pub fn with_tls(ca_pem: Option<&[u8]>) -> Result<Self, Error> {
+        let tls_error = |error: reqwest::Error| Error::Tls(Error::from(error).to_string());
+        let authorities = Certificate::from_pem_bundle(ca_pem.unwrap_or_default()).map_err(tls_error)?;
+        if ca_pem.is_some() && authorities.is_empty() {
+            return Err(Error::Tls("the CA file holds no PEM certificate".into()));
+        }
+        let builder = Self::builder().tls_built_in_root_certs(ca_pem.is_none());
+        authorities
+            .into_iter()
+            .fold(builder, |builder, ca| builder.add_root_certificate(ca))
+            .build()
+            .map(Self)
+            .map_err(tls_error)
+    }
+
+    /// The Prometheus text of a node, or of a server's admin port.
+    pub async fn metrics(&self, endpoint: &str) -> Result<String, Error> {
+        Ok(send(self.0.get(format!("{endpoint}/metrics")).timeout(IDLE_TIMEOUT)).await?.text().await?)
+    }
+
+    fn builder() -> reqwest::ClientBuilder {
+        // A proxy from the environment or a redirect would send secrets and shards somewhere else.
+        let builder = reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
+        builder.connect_timeout(CONNECT_TIMEOUT).pool_idle_timeout(IDLE_TIMEOUT).pool_max_idle_per_host(64)
+    }
+}
+
+pub(crate) async fn send(request: RequestBuilder) -> Result<Response, Error> {
+    let response = request.send().await?;
+    match response.status() {
+        status if status.is_success() => Ok(response),
+        status => Err(Error::Refused { status, message: response.text().await?.trim().to_owned() }),
+    }
+}
+
+pub(crate) async fn json<T: DeserializeOwned>(request: RequestBuilder) -> Result<T, Error> {
+    Ok(send(request).await?.json().await?)
+}
+
+/// `BUCKET/KEY` as a URL path. Slashes in the key are escaped too, so that `..` stays part of it.
+pub(crate) fn object_path(bucket: &str, key: &str) -> String {
+    format!("{}/{}", urlencoding::encode(bucket), urlencoding::encode(key))
+}

@@ -1,0 +1,13 @@
+//! Typed HTTP clients for Fano's object, admin and node APIs.
+
+mod admin;
+mod http;
+mod node;
+mod objects;
+mod signer;
+
+pub use admin::AdminClient;
+pub use http::{Error, Http};
+pub use node::{NodeClient, NodeError, ShardReader, until_end};
+pub use objects::ObjectClient;
+pub use signer::Signer;

@@ -1,0 +1,121 @@
+//! AWS signature version 4.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, SystemTime};
+
+use fano_protocol::Secret;
+use hex_simd::AsciiCase;
+use hmac::{Hmac, KeyInit, Mac};
+use reqwest::header::{AUTHORIZATION, HeaderValue};
+use reqwest::{Method, Request, Url};
+use sha2::{Digest, Sha256};
+
+const ALGORITHM: &str = "AWS4-HMAC-SHA256";
+const PAYLOAD_HEADER: &str = "x-amz-content-sha256";
+const UNSIGNED_PAYLOAD: &str = "UNSIGNED-PAYLOAD";
+
+/// An S3 key pair, and the region that it signs for.
+#[derive(Clone, Debug)]
+pub struct Signer {
+    access_key: String,
+    secret_key: Secret,
+    region: String,
+}
+
+impl Signer {
+    pub fn new(access_key: &str, secret_key: Secret) -> Self {
+        Self { access_key: access_key.into(), secret_key, region: "us-east-1".into() }
+    }
+
+    /// Fano takes any region. Other stores may insist on their own.
+    pub fn in_region(self, region: &str) -> Self {
+        Self { region: region.into(), ..self }
+    }
+
+    /// Signs every header that the request has now. The body is covered only if the request has an
+    /// `x-amz-content-sha256` that does so.
+    pub fn sign(&self, request: &mut Request, now: SystemTime) {
+        let time = compact(now);
+        let headers = request.headers_mut();
+        headers.entry(PAYLOAD_HEADER).or_insert(HeaderValue::from_static(UNSIGNED_PAYLOAD));
+        headers.insert("x-amz-date", HeaderValue::try_from(&time).expect("a time is plain text"));
+
+        let tidy = |value: &HeaderValue| {
+            Vec::from_iter(String::from_utf8_lossy(value.as_bytes()).split_whitespace()).join(" ")
+        };
+        let mut signed =
+            BTreeMap::from_iter(request.headers().iter().map(|(name, value)| (name.as_str(), tidy(value))));
+        signed.entry("host").or_insert(request.url().authority().into());
+        let signature = self.signature(request.method(), request.url(), &signed, &time);
+        let names = Vec::from_iter(signed.into_keys()).join(";");
+        let authorization = format!(
+            "{ALGORITHM} Credential={}, SignedHeaders={names}, Signature={signature}",
+            self.credential(&time)
+        );
+        // An access key that cannot be sent leaves the request unsigned, and the server says so.
+        request
+            .headers_mut()
+            .extend(HeaderValue::try_from(authorization).map(|value| (AUTHORIZATION, value)));
+    }
+
+    /// A URL that lets whoever has it make this one kind of request, for a while.
+    pub fn presign(&self, method: &Method, mut url: Url, now: SystemTime, valid_for: Duration) -> Url {
+        let time = compact(now);
+        url.query_pairs_mut().extend_pairs([
+            ("X-Amz-Algorithm", ALGORITHM),
+            ("X-Amz-Credential", &self.credential(&time)),
+            ("X-Amz-Date", &time),
+            ("X-Amz-Expires", &valid_for.as_secs().to_string()),
+            ("X-Amz-SignedHeaders", "host"),
+        ]);
+        let signature =
+            self.signature(method, &url, &BTreeMap::from([("host", url.authority().into())]), &time);
+        url.query_pairs_mut().append_pair("X-Amz-Signature", &signature);
+        url
+    }
+
+    fn signature(&self, method: &Method, url: &Url, headers: &BTreeMap<&str, String>, time: &str) -> String {
+        let encode = |text: &str| urlencoding::encode(text).into_owned();
+        let path = encode(&urlencoding::decode(url.path()).unwrap_or_default()).replace("%2F", "/");
+        let mut query =
+            Vec::from_iter(url.query_pairs().map(|(name, value)| (encode(&name), encode(&value))));
+        query.sort_unstable();
+        let query = Vec::from_iter(query.iter().map(|(name, value)| format!("{name}={value}"))).join("&");
+        let lines = String::from_iter(headers.iter().map(|(name, value)| format!("{name}:{value}\n")));
+        let names = Vec::from_iter(headers.keys().copied()).join(";");
+        let payload = headers.get(PAYLOAD_HEADER).map_or(UNSIGNED_PAYLOAD, String::as_str);
+        let request = hex(&Sha256::digest(format!("{method}\n{path}\n{query}\n{lines}\n{names}\n{payload}")));
+
+        let scope = self.scope(time);
+        let key = scope
+            .split('/')
+            .fold(format!("AWS4{}", self.secret_key.expose()).into_bytes(), |key, step| hmac(&key, step));
+        hex(&hmac(&key, &format!("{ALGORITHM}\n{time}\n{scope}\n{request}")))
+    }
+
+    fn scope(&self, time: &str) -> String {
+        format!("{}/{}/s3/aws4_request", &time[..8], self.region)
+    }
+
+    fn credential(&self, time: &str) -> String {
+        format!("{}/{}", self.access_key, self.scope(time))
+    }
+}
+
+/// As in `20260102T030405Z`.
+fn compact(time: SystemTime) -> String {
+    humantime::format_rfc3339_seconds(time).to_string().replace(['-', ':'], "")
+}
+
+fn hmac(key: &[u8], text: &str) -> Vec<u8> {
+    Hmac::<Sha256>::new_from_slice(key)
+        .expect("any key length will do")
+        .chain_update(text)
+        .finalize()
+        .into_bytes()
+        .to_vec()
+}
+
+fn hex(bytes: &[u8]) -> String {
+    hex_simd::encode_to_string(bytes, AsciiCase::Lower)
+}

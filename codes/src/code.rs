@@ -1,0 +1,137 @@
+//! A linear code in systematic form. Every family ends up as one of these.
+
+use crate::matrix::weight;
+use crate::{Field, Matrix, Packing, ShardSet, Transform};
+
+/// A linear code whose generator matrix starts with the identity: shards `0..k` hold the data.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Code {
+    generator: Matrix,
+    checks: Matrix,
+    mds: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the code has no data shard")]
+pub struct InvalidCode;
+
+impl Code {
+    /// The code whose generator is the identity followed by `parity`, which has a row for each data
+    /// shard and a column for each parity shard.
+    pub fn from_parity(parity: &Matrix) -> Result<Self, InvalidCode> {
+        let (field, k) = (parity.field(), parity.height());
+        if k == 0 {
+            return Err(InvalidCode);
+        }
+        let generator = Matrix::from_fn(field, k, k + parity.width(), |row, column| {
+            if column < k { u8::from(row == column) } else { parity[(row, column - k)] }
+        });
+        Ok(Self { checks: generator.null_space(), generator, mds: is_cauchy(parity) })
+    }
+
+    /// The code that the rows of `matrix` span. Its first independent columns become the data shards;
+    /// the second result is the column behind each shard.
+    pub(crate) fn spanned_by(mut matrix: Matrix) -> Result<(Self, Vec<usize>), InvalidCode> {
+        let data = matrix.eliminate(0..matrix.width());
+        let rest = matrix.columns_other_than(&data);
+        let parity = Matrix::from_fn(matrix.field(), data.len(), rest.len(), |row, i| matrix[(row, rest[i])]);
+        Ok((Self::from_parity(&parity)?, [data, rest].concat()))
+    }
+
+    pub fn field(&self) -> Field {
+        self.generator.field()
+    }
+
+    /// Shards in a stripe.
+    pub fn n(&self) -> usize {
+        self.generator.width()
+    }
+
+    /// Data shards in a stripe.
+    pub fn k(&self) -> usize {
+        self.generator.height()
+    }
+
+    /// Shards stored for each shard of data, n / k.
+    pub fn overhead(&self) -> f64 {
+        self.n() as f64 / self.k() as f64
+    }
+
+    /// Bytes stored for each byte of data. More than [`Code::overhead`] where parity is packed.
+    pub fn stored_overhead(&self) -> f64 {
+        // A whole number of blocks in every packing.
+        const CELL_BYTES: usize = 1890 * 64;
+        let growth = Packing::parity_cell_bytes(self.field(), CELL_BYTES) as f64 / CELL_BYTES as f64;
+        (self.k() as f64 + (self.n() - self.k()) as f64 * growth) / self.k() as f64
+    }
+
+    pub fn generator(&self) -> &Matrix {
+        &self.generator
+    }
+
+    /// A parity-check matrix of n - k independent rows.
+    pub fn checks(&self) -> &Matrix {
+        &self.checks
+    }
+
+    /// The generator without its identity: what [`Code::from_parity`] takes.
+    pub fn parity(&self) -> Matrix {
+        self.generator.select_columns(&Vec::from_iter(self.k()..self.n()))
+    }
+
+    /// How this version lays the field's symbols out in bytes.
+    pub fn packing(&self) -> Packing {
+        Packing::for_field(self.field())
+    }
+
+    /// Whether the matrix visibly has the property that any k shards give all the others.
+    pub(crate) fn is_mds(&self) -> bool {
+        self.mds
+    }
+
+    /// The most shards that change with one data shard, itself included.
+    pub fn update_cost(&self) -> usize {
+        self.generator.rows().map(weight).max().unwrap_or(0)
+    }
+
+    /// Whether the other shards still determine all the data.
+    pub fn survives(&self, lost: &ShardSet) -> bool {
+        let lost = lost.to_vec();
+        self.checks.select_columns(&lost).rank() == lost.len()
+    }
+
+    /// Whether the data survives `lost` and then the loss of any one other shard.
+    pub fn survives_one_more(&self, lost: &ShardSet) -> bool {
+        let mut checks = self.checks.clone();
+        let used = checks.eliminate(lost.iter()).len();
+        let is_checked = |shard| (used..checks.height()).any(|row| checks[(row, shard)] != 0);
+        used == lost.len() && (0..self.n()).all(|shard| lost.contains(shard) || is_checked(shard))
+    }
+
+    /// Computes the parity cells from the data cells.
+    pub fn encoder(&self) -> Transform {
+        let (k, n) = (self.k(), self.n());
+        Transform::new(k, (0..k).collect(), (k..n).collect(), self.parity().transposed())
+            .expect("the parity block has a row for each data shard and a column for each other")
+    }
+}
+
+/// Whether every square block of `parity` is invertible because it is a scaled Cauchy matrix: its
+/// entries' inverses form a matrix of rank 2 or less without a singular 2x2 block.
+fn is_cauchy(parity: &Matrix) -> bool {
+    let (field, height, width) = (parity.field(), parity.height(), parity.width());
+    if parity.entries().contains(&0) {
+        return false;
+    }
+    if height <= 1 || width <= 1 {
+        return true;
+    }
+    // At rank 2 each row and each column is a point of the projective line, and a 2x2 block is
+    // singular only where two rows or two columns are the same point.
+    let inverses = Matrix::from_fn(field, height, width, |row, column| field.inv(parity[(row, column)]));
+    let rows_differ = |matrix: &Matrix| {
+        let slopes = matrix.rows().map(|row| usize::from(field.mul(row[1], field.inv(row[0]))));
+        ShardSet::from_iter(slopes).len() == matrix.height()
+    };
+    inverses.rank() == 2 && rows_differ(&inverses) && rows_differ(&inverses.transposed())
+}

@@ -1,0 +1,255 @@
+//! sled, with commits that survive power loss and reads that see only what is durable.
+//!
+//! One thread applies all writes. Whatever has queued up goes into one batch and one fsync. sled's own
+//! flush stops at `sync_file_range` on Linux and never syncs its blob files, so the real fsyncs are here.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::{Condvar, Mutex};
+pub use sled::IVec;
+use tokio::sync::{mpsc, oneshot};
+
+use crate::folder;
+use crate::stored::DecodeError;
+
+const QUEUE_LENGTH: usize = 1024;
+const MAX_GROUP: usize = 256;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum DatabaseError {
+    #[error("the database failed: {0}")]
+    Failed(Arc<sled::Error>),
+    #[error(transparent)]
+    Decode(#[from] DecodeError),
+}
+
+impl From<sled::Error> for DatabaseError {
+    fn from(error: sled::Error) -> Self {
+        Self::Failed(Arc::new(error))
+    }
+}
+
+impl From<io::Error> for DatabaseError {
+    fn from(error: io::Error) -> Self {
+        sled::Error::Io(error).into()
+    }
+}
+
+type Result<T> = std::result::Result<T, DatabaseError>;
+/// `None` removes the key.
+type Writes = BTreeMap<Vec<u8>, Option<IVec>>;
+type Reply = Box<dyn FnOnce(Result<()>) + Send>;
+type Job = Box<dyn FnOnce(&mut Transaction) -> Reply + Send>;
+
+/// A handle on an open database. Clones share it.
+#[derive(Clone)]
+pub struct Database {
+    shared: Arc<Shared>,
+    jobs: mpsc::Sender<Job>,
+}
+
+struct Shared {
+    db: sled::Db,
+    unsynced: Mutex<Unsynced>,
+    synced: Condvar,
+}
+
+/// The writes that sled may show already, but that a crash would undo.
+#[derive(Default)]
+struct Unsynced {
+    group: u64,
+    writes: Arc<Writes>,
+    /// After a failed write or fsync nobody knows what is on the disk, so nothing more is written.
+    failure: Option<DatabaseError>,
+}
+
+/// Sees every earlier commit, and none of its own writes.
+pub struct Transaction<'a> {
+    db: &'a sled::Db,
+    earlier: &'a Writes,
+    own: Writes,
+}
+
+impl Database {
+    pub fn open(path: &Path, cache_bytes: u64) -> Result<Self> {
+        folder::create_dir(path)?;
+        let db =
+            sled::Config::new().path(path).cache_capacity(cache_bytes).flush_every_ms(Some(2000)).open()?;
+        // What a killed process wrote may still be in the page cache alone.
+        for entry in fs::read_dir(path)? {
+            File::open(entry?.path())?.sync_all()?;
+        }
+        File::open(path)?.sync_all()?;
+        let mut disk =
+            Disk { log: File::open(path.join("db"))?, blobs: path.join("blobs"), newest_synced_blob: None };
+        disk.sync_blobs()?;
+
+        let shared = Arc::new(Shared { db, unsynced: Mutex::default(), synced: Condvar::new() });
+        let (jobs, queue) = mpsc::channel(QUEUE_LENGTH);
+        let committer = shared.clone();
+        std::thread::Builder::new()
+            .name("commit".into())
+            .spawn(move || committer.commit_until_closed(queue, disk))?;
+        Ok(Self { shared, jobs })
+    }
+
+    /// Blocks.
+    pub fn get(&self, key: &[u8]) -> Result<Option<IVec>> {
+        let value = self.shared.db.get(key)?;
+        self.shared.wait_until_synced(|writes| writes.contains_key(key))?;
+        Ok(value)
+    }
+
+    /// Up to `limit` entries in key order, each passed through `keep` so that large values need not
+    /// pile up. Not a snapshot: a commit may land halfway through. Blocks.
+    pub fn scan<T>(
+        &self,
+        range: Range<Vec<u8>>,
+        limit: usize,
+        mut keep: impl FnMut(IVec, IVec) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        if range.is_empty() {
+            return Ok(Vec::new());
+        }
+        let entries = self.shared.db.range(range.clone()).take(limit);
+        let entries = entries
+            .map(|entry| entry.map_err(Into::into).and_then(|(key, value)| keep(key, value)))
+            .collect();
+        self.shared.wait_until_synced(|writes| writes.range(range).next().is_some())?;
+        entries
+    }
+
+    /// Runs `change` alone, and returns once its writes are durable. They land together, or, if it
+    /// fails, not at all. A caller that stops waiting does not stop the commit.
+    pub async fn commit<T: Send + 'static>(
+        &self,
+        change: impl FnOnce(&mut Transaction) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (reply, outcome) = oneshot::channel();
+        let job: Job = Box::new(move |transaction| {
+            let result = change(transaction).inspect_err(|_| transaction.own.clear());
+            Box::new(move |synced| _ = reply.send(synced.and(result)))
+        });
+        let stopped = || io::Error::other("the commit thread has stopped");
+        self.jobs.send(job).await.map_err(|_| stopped())?;
+        outcome.await.map_err(|_| stopped())?
+    }
+}
+
+impl Transaction<'_> {
+    pub fn get(&self, key: &[u8]) -> Result<Option<IVec>> {
+        self.earlier.get(key).map_or_else(|| Ok(self.db.get(key)?), |value| Ok(value.clone()))
+    }
+
+    pub fn has_any(&self, range: Range<Vec<u8>>) -> Result<bool> {
+        for key in self.db.range(range.clone()).keys() {
+            if !self.earlier.contains_key(&*key?) {
+                return Ok(true);
+            }
+        }
+        Ok(self.earlier.range(range).any(|(_, value)| value.is_some()))
+    }
+
+    pub fn put(&mut self, key: impl Into<Vec<u8>>, value: Vec<u8>) {
+        self.own.insert(key.into(), Some(value.into()));
+    }
+
+    pub fn remove(&mut self, key: impl Into<Vec<u8>>) {
+        self.own.insert(key.into(), None);
+    }
+}
+
+impl Shared {
+    fn wait_until_synced(&self, overlaps: impl FnOnce(&Writes) -> bool) -> Result<()> {
+        let mut unsynced = self.unsynced.lock();
+        if !overlaps(&unsynced.writes) {
+            return Ok(());
+        }
+        let group = unsynced.group;
+        self.synced
+            .wait_while(&mut unsynced, |unsynced| unsynced.group == group && unsynced.failure.is_none());
+        unsynced.failure.clone().filter(|_| unsynced.group == group).map_or(Ok(()), Err)
+    }
+
+    fn commit_until_closed(&self, mut queue: mpsc::Receiver<Job>, mut disk: Disk) {
+        let mut jobs = Vec::new();
+        while queue.blocking_recv_many(&mut jobs, MAX_GROUP) > 0 {
+            let mut writes = Writes::new();
+            let replies = Vec::from_iter(jobs.drain(..).map(|job| {
+                let mut transaction = Transaction { db: &self.db, earlier: &writes, own: Writes::new() };
+                let reply = job(&mut transaction);
+                let own = transaction.own;
+                writes.extend(own);
+                reply
+            }));
+            let outcome = self.write_group(Arc::new(writes), &mut disk);
+            replies.into_iter().for_each(|reply| reply(outcome.clone()));
+        }
+    }
+
+    fn write_group(&self, writes: Arc<Writes>, disk: &mut Disk) -> Result<()> {
+        {
+            let mut unsynced = self.unsynced.lock();
+            unsynced.failure.clone().map_or(Ok(()), Err)?;
+            unsynced.writes = writes.clone();
+        }
+        let outcome = if writes.is_empty() { Ok(()) } else { disk.write(&self.db, &writes) };
+        let mut unsynced = self.unsynced.lock();
+        match &outcome {
+            Ok(()) => *unsynced = Unsynced { group: unsynced.group + 1, ..Unsynced::default() },
+            Err(error) => {
+                tracing::error!("{error}; no more writes are taken until a restart");
+                unsynced.failure = Some(error.clone());
+            }
+        }
+        self.synced.notify_all();
+        outcome
+    }
+}
+
+/// sled's files.
+struct Disk {
+    log: File,
+    /// Holds a file for each log record too large for the log, named by its position there.
+    blobs: PathBuf,
+    newest_synced_blob: Option<u64>,
+}
+
+impl Disk {
+    fn write(&mut self, db: &sled::Db, writes: &Writes) -> Result<()> {
+        let mut batch = sled::Batch::default();
+        for (key, value) in writes {
+            match value {
+                Some(value) => batch.insert(&key[..], value),
+                None => batch.remove(&key[..]),
+            }
+        }
+        db.apply_batch(batch)?;
+        // Blobs first: the log must never point at one that is not there.
+        self.sync_blobs()?;
+        db.flush()?;
+        Ok(self.log.sync_data()?)
+    }
+
+    fn sync_blobs(&mut self) -> io::Result<()> {
+        let synced = self.newest_synced_blob;
+        for entry in fs::read_dir(&self.blobs)? {
+            let entry = entry?;
+            let position = entry.file_name().to_str().and_then(|name| name.parse().ok());
+            if position > synced {
+                match File::open(entry.path()) {
+                    // sled has replaced it already.
+                    Err(error) if error.kind() == ErrorKind::NotFound => {}
+                    file => file?.sync_all()?,
+                }
+                self.newest_synced_blob = self.newest_synced_blob.max(position);
+            }
+        }
+        if self.newest_synced_blob == synced { Ok(()) } else { File::open(&self.blobs)?.sync_all() }
+    }
+}

@@ -1,0 +1,185 @@
+//! Serves HTTP/1.1, with or without TLS, with a bound on connections and on every wait for a peer.
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+use tokio_io_timeout::TimeoutStream;
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+
+/// Further clients wait in the kernel's queue.
+const MAX_CONNECTIONS: u32 = 4096;
+const MAX_BUFFER_BYTES: usize = 256 << 10;
+/// How long requests in flight get to finish at shutdown.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
+const LINGER: Duration = Duration::from_secs(2);
+
+#[derive(Debug, thiserror::Error)]
+pub enum ListenError {
+    #[error("cannot listen on {0}: the port is already in use; stop what holds it, or choose another")]
+    InUse(SocketAddr),
+    #[error("cannot listen on {0}: {1}")]
+    Bind(SocketAddr, io::Error),
+    #[error("cannot use {} for TLS: {reason}", path.display())]
+    Tls { path: PathBuf, reason: String },
+}
+
+/// A certificate chain and its key, ready to serve.
+#[derive(Clone)]
+pub struct Identity(TlsAcceptor);
+
+impl Identity {
+    pub fn from_pem_files(certificate: &Path, key: &Path) -> Result<Self, ListenError> {
+        let blame = |path: &Path, reason: &dyn ToString| ListenError::Tls {
+            path: path.into(),
+            reason: reason.to_string(),
+        };
+        let chain: Vec<_> = CertificateDer::pem_file_iter(certificate)
+            .and_then(Iterator::collect)
+            .map_err(|error| blame(certificate, &error))?;
+        if chain.is_empty() {
+            return Err(blame(certificate, &"it holds no PEM certificate"));
+        }
+        let private = PrivateKeyDer::from_pem_file(key).map_err(|error| blame(key, &error))?;
+        #[allow(
+            deprecated,
+            reason = "ring has no post-quantum key exchange, but builds in a fraction of AWS-LC's time"
+        )]
+        let config =
+            rustls::ServerConfig::builder_with_provider(rustls::crypto::ring::default_provider().into())
+                .with_safe_default_protocol_versions()
+                .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, private));
+        Ok(Self(Arc::new(config.map_err(|error| blame(key, &error))?).into()))
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Timeouts {
+    /// For a TLS handshake, and for a request's headers, counted from the end of the last request.
+    pub headers: Duration,
+    /// For a peer that stops reading a response.
+    pub write: Duration,
+}
+
+pub struct Listener {
+    socket: TcpListener,
+    address: SocketAddr,
+    identity: Option<Identity>,
+}
+
+impl Listener {
+    pub fn bind(address: SocketAddr, identity: Option<Identity>) -> Result<Self, ListenError> {
+        let listen = || {
+            let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+            socket.set_reuseaddr(true)?;
+            socket.set_keepalive(true)?;
+            socket.bind(address)?;
+            let socket = socket.listen(MAX_CONNECTIONS)?;
+            Ok(Self { address: socket.local_addr()?, socket, identity })
+        };
+        listen().map_err(|error: io::Error| match error.kind() {
+            io::ErrorKind::AddrInUse => ListenError::InUse(address),
+            _ => ListenError::Bind(address, error),
+        })
+    }
+
+    /// With the port that the system chose, if it was given as 0.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    pub fn url(&self) -> String {
+        format!("{}://{}", if self.identity.is_some() { "https" } else { "http" }, self.address)
+    }
+
+    /// Serves until `shutdown`, and then for as long as requests in flight need, within a limit.
+    pub async fn serve(self, router: Router, timeouts: Timeouts, shutdown: CancellationToken) {
+        let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS as usize));
+        let accept = || async { (slots.clone().acquire_owned().await, self.socket.accept().await) };
+        while let Some((slot, accepted)) = shutdown.run_until_cancelled(accept()).await {
+            match accepted {
+                Ok((stream, _)) => {
+                    let connection =
+                        Connection { router: router.clone(), timeouts, shutdown: shutdown.clone() };
+                    let identity = self.identity.clone();
+                    tokio::spawn(async move {
+                        connection.run(stream, identity).await;
+                        drop(slot);
+                    });
+                }
+                // Out of file descriptors, most likely. Others will be closed.
+                Err(error) => {
+                    tracing::warn!("cannot accept a connection on {}: {error}", self.address);
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+            }
+        }
+        drop(self.socket);
+        _ = timeout(DRAIN_TIMEOUT, slots.acquire_many(MAX_CONNECTIONS)).await;
+    }
+}
+
+struct Connection {
+    router: Router,
+    timeouts: Timeouts,
+    shutdown: CancellationToken,
+}
+
+impl Connection {
+    async fn run(self, stream: TcpStream, identity: Option<Identity>) {
+        _ = stream.set_nodelay(true);
+        let mut stream = TimeoutStream::new(stream);
+        stream.set_write_timeout(Some(self.timeouts.write));
+        let stream = Box::pin(stream);
+        match identity {
+            None => self.serve(stream).await,
+            Some(Identity(acceptor)) => {
+                if let Ok(Ok(stream)) = timeout(self.timeouts.headers, acceptor.accept(stream)).await {
+                    self.serve(stream).await;
+                }
+            }
+        }
+    }
+
+    async fn serve(self, mut stream: impl AsyncRead + AsyncWrite + Unpin) {
+        let mut builder = http1::Builder::new();
+        builder.timer(TokioTimer::new()).header_read_timeout(self.timeouts.headers);
+        builder.max_buf_size(MAX_BUFFER_BYTES).max_headers(400);
+        let served = {
+            let mut connection = pin!(
+                builder.serve_connection(TokioIo::new(&mut stream), TowerToHyperService::new(self.router))
+            );
+            let Some(served) = self.shutdown.run_until_cancelled(connection.as_mut()).await else {
+                connection.as_mut().graceful_shutdown();
+                _ = connection.await;
+                return;
+            };
+            served
+        };
+        // Closing with input unread resets the connection, and a client that is still sending a body
+        // would lose the answer that says why it was refused.
+        if served.is_ok() {
+            let drain = async {
+                stream.shutdown().await?;
+                let mut discarded = vec![0; 16 << 10];
+                while stream.read(&mut discarded).await? > 0 {}
+                io::Result::Ok(())
+            };
+            _ = self.shutdown.run_until_cancelled(timeout(LINGER, drain)).await;
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! How a record is written down: one byte of format version, then its fields in postcard.
+//!
+//! Postcard names no fields, so any change to a stored type is a new version. The old type stays, and
+//! [`Stored::upgrade`] turns it into the new one when it is read.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum DecodeError {
+    #[error("a stored {kind} has format {found}, which only a newer Fano can read")]
+    Newer { kind: &'static str, found: u8 },
+    #[error("a stored {kind} is corrupt")]
+    Corrupt { kind: &'static str },
+}
+
+pub trait Stored: Serialize + DeserializeOwned {
+    /// What to call it in an error.
+    const KIND: &'static str;
+    const VERSION: u8;
+
+    /// Reads the fields of an earlier version.
+    fn upgrade(_version: u8, _fields: &[u8]) -> Option<Self> {
+        None
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        postcard::to_extend(self, vec![Self::VERSION]).expect("stored types are plain data")
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
+        let value = match bytes.split_first() {
+            Some((&found, _)) if found > Self::VERSION => {
+                return Err(DecodeError::Newer { kind: Self::KIND, found });
+            }
+            Some((&version, fields)) if version == Self::VERSION => postcard::from_bytes(fields).ok(),
+            Some((&version, fields)) => Self::upgrade(version, fields),
+            None => None,
+        };
+        value.ok_or(DecodeError::Corrupt { kind: Self::KIND })
+    }
+}

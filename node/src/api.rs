@@ -1,0 +1,131 @@
+//! The node's HTTP routes. All but health and metrics need the cluster secret and this node's id.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Instant;
+
+use axum::body::Body;
+use axum::extract::{MatchedPath, Path, Query, Request, State};
+use axum::http::header::AUTHORIZATION;
+use axum::http::{Method, StatusCode};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use fano_protocol::ShardId;
+use fano_protocol::frames::{CellReader, Digest, Frame, FrameError};
+use fano_protocol::node::{ListQuery, ListedShard, NODE_HEADER, ReadQuery, RebuildJob, WriteQuery};
+use futures::{StreamExt, stream};
+
+use crate::{Node, PEER_TIMEOUT, StoreError, rebuild};
+
+pub fn router(node: Arc<Node>) -> Router {
+    Router::new()
+        .route("/v1/shards", get(list))
+        .route("/v1/shards/{id}", get(read).put(write))
+        .route("/v1/deletions", post(delete))
+        .route("/v1/rebuilds", post(rebuild))
+        .route("/v1/probe", get(StatusCode::NO_CONTENT))
+        .layer(middleware::from_fn_with_state(node.clone(), guard))
+        .route("/healthz", get("ok\n"))
+        .route("/metrics", get(async |State(node): State<Arc<Node>>| node.metrics.render(node.store.usage())))
+        .with_state(node)
+}
+
+async fn guard(State(node): State<Arc<Node>>, request: Request, next: Next) -> Response {
+    let started = Instant::now();
+    let operation = match request.extensions().get::<MatchedPath>().map(MatchedPath::as_str) {
+        Some("/v1/shards") => "list",
+        Some("/v1/shards/{id}") if request.method() == Method::PUT => "write",
+        Some("/v1/shards/{id}") => "read",
+        Some("/v1/deletions") => "delete",
+        Some("/v1/rebuilds") => "rebuild",
+        _ => "other",
+    };
+    let headers = request.headers();
+    let addressee = headers.get(NODE_HEADER).and_then(|id| id.to_str().ok()?.parse().ok());
+    let response = if !headers
+        .get(AUTHORIZATION)
+        .is_some_and(|header| node.secret.authorizes(header.as_bytes()))
+    {
+        (StatusCode::UNAUTHORIZED, "this route needs the cluster secret").into_response()
+    } else if addressee != Some(node.address.id) {
+        (StatusCode::MISDIRECTED_REQUEST, format!("another node, {}, is at this address", node.address.id))
+            .into_response()
+    } else {
+        next.run(request).await
+    };
+    node.metrics.requests.record(operation, response.status(), started);
+    response
+}
+
+async fn write(
+    State(node): State<Arc<Node>>,
+    Path(id): Path<ShardId>,
+    Query(query): Query<WriteQuery>,
+    body: Body,
+) -> Result<StatusCode, StoreError> {
+    let cells = stream::try_unfold(CellReader::new(body.into_data_stream()), async |mut reader| {
+        let cell =
+            tokio::time::timeout(PEER_TIMEOUT, reader.next()).await.unwrap_or(Err(FrameError::CutShort))?;
+        Ok(cell.map(|cell| (cell, reader)))
+    });
+    let bytes = node.store.write(id, cells).await?;
+    node.metrics.written_bytes(query.purpose).inc_by(bytes);
+    Ok(StatusCode::NO_CONTENT)
+}
+
+async fn read(
+    State(node): State<Arc<Node>>,
+    Path(id): Path<ShardId>,
+    Query(query): Query<ReadQuery>,
+) -> Result<Body, StoreError> {
+    let cells = node.store.read(id, Digest(query.digest), query.cells()).await?.into_stream();
+    let (read_bytes, mut digest) = (node.metrics.read_bytes(query.purpose), Digest::default());
+    let frames = cells.map(Some).chain(stream::iter([None])).map(move |cell| match cell {
+        Some(cell) => {
+            read_bytes.inc_by(cell.bytes.len() as u64);
+            digest.add(cell.crc);
+            Frame::Cell(cell)
+        }
+        None => Frame::End(digest),
+    });
+    Ok(Body::from_stream(frames.flat_map(|frame| stream::iter(frame.into_chunks().map(Ok::<_, Infallible>)))))
+}
+
+async fn list(
+    State(node): State<Arc<Node>>,
+    Query(query): Query<ListQuery>,
+) -> Result<Json<Vec<ListedShard>>, StoreError> {
+    node.store.list(query.after).await.map(Json)
+}
+
+async fn delete(
+    State(node): State<Arc<Node>>,
+    Json(ids): Json<Vec<ShardId>>,
+) -> Result<StatusCode, StoreError> {
+    node.store.delete(ids).await.map(|()| StatusCode::NO_CONTENT)
+}
+
+async fn rebuild(State(node): State<Arc<Node>>, Json(job): Json<RebuildJob>) -> Response {
+    match rebuild::run(&node, &job).await {
+        Some(outcome) => Json(outcome).into_response(),
+        None => (StatusCode::BAD_REQUEST, "the job's matrix or cells do not fit its shards").into_response(),
+    }
+}
+
+impl IntoResponse for StoreError {
+    fn into_response(self) -> Response {
+        let status = match self {
+            Self::Missing | Self::Damaged(_) => StatusCode::GONE,
+            Self::Exists => StatusCode::CONFLICT,
+            Self::Full => StatusCode::INSUFFICIENT_STORAGE,
+            Self::TooLarge | Self::Frames(_) => StatusCode::BAD_REQUEST,
+            Self::Database(_) | Self::Disk(_) => {
+                tracing::error!("{self}");
+                StatusCode::INTERNAL_SERVER_ERROR
+            }
+        };
+        (status, self.to_string()).into_response()
+    }
+}

@@ -1,0 +1,113 @@
+//! A storage node: it keeps shards, serves them, and rebuilds lost ones when a server asks. It knows
+//! nothing of objects or of the catalog, and deletes only what it is told to.
+
+mod api;
+mod heartbeat;
+mod metrics;
+mod payloads;
+mod rebuild;
+mod store;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fano_client::{AdminClient, Http, NodeClient};
+use fano_daemon::folder::{Folder, FolderError};
+use fano_daemon::listener::{Identity, ListenError, Listener, Timeouts};
+use fano_protocol::Secret;
+use fano_protocol::node::NodeAddress;
+use tokio_util::sync::CancellationToken;
+
+use crate::metrics::Metrics;
+use crate::store::Store;
+pub use crate::store::{Limits, StoreError};
+
+/// A gateway moves a shard at its client's pace, which may be very slow.
+const PEER_TIMEOUT: Duration = Duration::from_secs(3600);
+
+pub struct Config {
+    pub dir: PathBuf,
+    pub listen: SocketAddr,
+    /// `HOST:PORT`, if others do not reach the node at the address that it listens on.
+    pub advertise: Option<String>,
+    /// The admin URLs of the servers.
+    pub join: Vec<String>,
+    pub zone: Option<String>,
+    pub limits: Limits,
+    pub secret: Secret,
+    pub identity: Option<Identity>,
+    pub http: Http,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error(transparent)]
+    Folder(#[from] FolderError),
+    #[error(transparent)]
+    Listen(#[from] ListenError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error("others cannot reach this node at {0}; say where they can with --advertise HOST:PORT")]
+    NoAddress(SocketAddr),
+}
+
+/// What the node's tasks share.
+struct Node {
+    address: NodeAddress,
+    zone: Option<String>,
+    secret: Secret,
+    store: Store,
+    peers: NodeClient,
+    metrics: Metrics,
+}
+
+/// A node that holds its folder and its port, and is ready to run.
+pub struct Started {
+    node: Arc<Node>,
+    servers: Vec<AdminClient>,
+    listener: Listener,
+    _folder: Folder,
+}
+
+pub async fn start(config: Config) -> Result<Started, StartError> {
+    if config.advertise.is_none() && config.listen.ip().is_unspecified() {
+        return Err(StartError::NoAddress(config.listen));
+    }
+    let tls = config.identity.is_some();
+    let folder = Folder::open(&config.dir, "node")?;
+    let listener = Listener::bind(config.listen, config.identity)?;
+    let store = Store::open(folder.path(), config.limits).await?;
+    let address = config.advertise.unwrap_or_else(|| listener.address().to_string());
+    let client = |url: &String| AdminClient::new(config.http.clone(), url, Some(config.secret.clone()));
+    let servers = config.join.iter().map(client).collect();
+    let node = Node {
+        address: NodeAddress { id: store.node_id(), address, tls },
+        zone: config.zone,
+        peers: NodeClient::new(config.http, config.secret.clone()),
+        secret: config.secret,
+        store,
+        metrics: Metrics::new(),
+    };
+    Ok(Started { node: Arc::new(node), servers, listener, _folder: folder })
+}
+
+impl Started {
+    pub fn url(&self) -> String {
+        self.listener.url()
+    }
+
+    pub async fn run(self, shutdown: CancellationToken) {
+        let node = self.node;
+        tracing::info!("node {} listening on {}", node.address.id, self.listener.url());
+        let heartbeats =
+            futures::future::join_all(self.servers.iter().map(|server| heartbeat::run(&node, server)));
+        let background = async {
+            tokio::join!(heartbeats, node.store.remove_stray_payloads());
+        };
+        let timeouts = Timeouts { headers: Duration::from_secs(60), write: PEER_TIMEOUT };
+        let serving = self.listener.serve(api::router(node.clone()), timeouts, shutdown.clone());
+        tokio::join!(serving, shutdown.run_until_cancelled(background));
+    }
+}

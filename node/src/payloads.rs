@@ -1,0 +1,81 @@
+//! The files that hold large shards: `payloads/XX/SHARD-ID`, each just its cells, end to end.
+//!
+//! A file means nothing until a record in sled owns it. It is durable before that record is written,
+//! and is removed after the record is, so a crash can leave a stray file but never a dangling record.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use fano_daemon::folder;
+use fano_protocol::ShardId;
+use fano_protocol::frames::crc32c;
+
+/// Every method blocks.
+pub struct Payloads {
+    root: PathBuf,
+    durable_subfolders: [AtomicBool; 256],
+}
+
+impl Payloads {
+    pub fn open(dir: &Path) -> io::Result<Self> {
+        let root = dir.join("payloads");
+        folder::create_dir(&root)?;
+        Ok(Self { root, durable_subfolders: [const { AtomicBool::new(false) }; 256] })
+    }
+
+    pub fn create(&self, id: ShardId) -> io::Result<File> {
+        let made = &self.durable_subfolders[usize::from(subfolder_of(id))];
+        if !made.load(Ordering::Acquire) {
+            let subfolder = self.subfolder(subfolder_of(id));
+            fs::create_dir_all(&subfolder)?;
+            folder::sync_parent(&subfolder)?;
+            made.store(true, Ordering::Release);
+        }
+        File::create(self.path(id)).inspect_err(|_| made.store(false, Ordering::Release))
+    }
+
+    /// Makes the file durable, under its name.
+    pub fn sync(&self, id: ShardId, file: &File) -> io::Result<()> {
+        file.sync_data()?;
+        folder::sync_parent(&self.path(id))
+    }
+
+    pub fn read(&self, id: ShardId) -> io::Result<File> {
+        File::open(self.path(id))
+    }
+
+    /// A file that stays behind is a stray, and is removed at the next start.
+    pub fn remove(&self, id: ShardId) {
+        match fs::remove_file(self.path(id)) {
+            Err(error) if error.kind() != ErrorKind::NotFound => {
+                tracing::warn!("cannot remove shard {id}: {error}")
+            }
+            _ => {}
+        }
+    }
+
+    /// The shards with a file in one of the 256 subfolders.
+    pub fn list(&self, subfolder: u8) -> Vec<ShardId> {
+        let entries = fs::read_dir(self.subfolder(subfolder)).into_iter().flatten().flatten();
+        entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect()
+    }
+
+    /// What the file system has left for this process.
+    pub fn available_bytes(&self) -> u64 {
+        rustix::fs::statvfs(&self.root).map_or(0, |stats| stats.f_bavail.saturating_mul(stats.f_frsize))
+    }
+
+    fn subfolder(&self, number: u8) -> PathBuf {
+        self.root.join(format!("{number:02x}"))
+    }
+
+    fn path(&self, id: ShardId) -> PathBuf {
+        self.subfolder(subfolder_of(id)).join(id.to_string())
+    }
+}
+
+fn subfolder_of(id: ShardId) -> u8 {
+    crc32c(id.as_bytes()) as u8
+}

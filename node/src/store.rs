@@ -1,0 +1,445 @@
+//! The shards of one node. sled is the store of record: every shard has a record there with its
+//! checksums, and a small one its bytes too. Larger payloads are in files that their records own.
+
+use std::collections::HashSet;
+use std::fs::File;
+use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::ops::Range;
+use std::path::Path;
+use std::pin::pin;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use fano_daemon::database::{Database, DatabaseError, Transaction};
+use fano_daemon::stored::Stored;
+use fano_daemon::{blocking, uncancellable};
+use fano_protocol::frames::{Cell, Digest, FrameError};
+use fano_protocol::node::{ListedShard, MAX_PAGE, Usage};
+use fano_protocol::{ClusterId, NodeId, ShardId, now_ms};
+use futures::{Stream, TryStreamExt};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use crate::payloads::Payloads;
+
+const CACHE_BYTES: u64 = 8 << 20;
+const MAX_SHARD_BYTES: u64 = 64 << 20;
+/// Kept free, because sled takes no more writes, deletions included, once one has failed.
+const RESERVE_BYTES: u64 = 64 << 20;
+
+const IDENTITY_KEY: &[u8] = b"identity";
+const TOTALS_KEY: &[u8] = b"totals";
+const SHARD_PREFIX: &[u8] = b"shard/";
+const SHARDS_END: &[u8] = b"shard0";
+
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    /// Payloads up to this size stay in sled.
+    pub inline_max_bytes: u64,
+    /// The most shard bytes to store, if that is less than the disk holds.
+    pub capacity_bytes: Option<u64>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error("this node does not have the shard")]
+    Missing,
+    #[error("the stored shard is damaged: {0}")]
+    Damaged(String),
+    #[error("this node has the shard already, or is writing it")]
+    Exists,
+    #[error("this node is full")]
+    Full,
+    #[error("a shard may hold at most {MAX_SHARD_BYTES} bytes")]
+    TooLarge,
+    #[error(transparent)]
+    Frames(#[from] FrameError),
+    #[error(transparent)]
+    Database(#[from] DatabaseError),
+    #[error("the disk failed: {0}")]
+    Disk(io::Error),
+}
+
+impl From<io::Error> for StoreError {
+    fn from(error: io::Error) -> Self {
+        if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) {
+            Self::Full
+        } else {
+            Self::Disk(error)
+        }
+    }
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct Identity {
+    node: NodeId,
+    cluster: Option<ClusterId>,
+}
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+struct Totals {
+    shards: u64,
+    bytes: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+struct ShardRecord {
+    written_ms: u64,
+    cells: Vec<CellRecord>,
+    /// `None` if the payload is in a file.
+    inline: Option<Bytes>,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct CellRecord {
+    bytes: u32,
+    crc: u32,
+}
+
+impl Stored for Identity {
+    const KIND: &'static str = "node identity";
+    const VERSION: u8 = 1;
+}
+
+impl Stored for Totals {
+    const KIND: &'static str = "node total";
+    const VERSION: u8 = 1;
+}
+
+impl Stored for ShardRecord {
+    const KIND: &'static str = "shard record";
+    const VERSION: u8 = 1;
+}
+
+/// Clones share the store.
+#[derive(Clone)]
+pub struct Store(Arc<Inner>);
+
+struct Inner {
+    db: Database,
+    payloads: Payloads,
+    limits: Limits,
+    identity: Mutex<Identity>,
+    totals: Mutex<Totals>,
+    /// Shards that are being written or removed, so that no two tasks work on one file.
+    busy: Mutex<HashSet<ShardId>>,
+}
+
+impl Store {
+    pub async fn open(dir: &Path, limits: Limits) -> Result<Self, StoreError> {
+        let db = Database::open(&dir.join("db"), CACHE_BYTES)?;
+        let load = |transaction: &mut Transaction| {
+            let identity = load(transaction, IDENTITY_KEY)?.unwrap_or_else(|| {
+                let identity = Identity { node: NodeId::random(), cluster: None };
+                transaction.put(IDENTITY_KEY, identity.encode());
+                identity
+            });
+            Ok((identity, load(transaction, TOTALS_KEY)?.unwrap_or_default()))
+        };
+        let (identity, totals) = db.commit(load).await?;
+        let (identity, totals) = (Mutex::new(identity), Mutex::new(totals));
+        Ok(Self(Arc::new(Inner {
+            db,
+            payloads: Payloads::open(dir)?,
+            limits,
+            identity,
+            totals,
+            busy: Mutex::default(),
+        })))
+    }
+
+    pub fn node_id(&self) -> NodeId {
+        self.0.identity.lock().node
+    }
+
+    pub fn cluster_id(&self) -> Option<ClusterId> {
+        self.0.identity.lock().cluster
+    }
+
+    /// Binds the node to a cluster for good, unless it is bound already.
+    pub async fn join(&self, cluster: ClusterId) -> Result<(), StoreError> {
+        let node = self.node_id();
+        let bind = move |transaction: &mut Transaction| {
+            let bound = load::<Identity>(transaction, IDENTITY_KEY)?.and_then(|identity| identity.cluster);
+            let identity = Identity { node, cluster: bound.or(Some(cluster)) };
+            transaction.put(IDENTITY_KEY, identity.encode());
+            Ok(identity)
+        };
+        *self.0.identity.lock() = self.0.db.commit(bind).await?;
+        Ok(())
+    }
+
+    pub fn usage(&self) -> Usage {
+        let Totals { shards, bytes } = *self.0.totals.lock();
+        let on_disk = self.0.payloads.available_bytes().saturating_sub(RESERVE_BYTES);
+        let allowed =
+            self.0.limits.capacity_bytes.map_or(u64::MAX, |capacity| capacity.saturating_sub(bytes));
+        Usage { shards, bytes, free_bytes: on_disk.min(allowed) }
+    }
+
+    /// Stores the cells as a new shard, and returns its size once it is durable. If the stream fails,
+    /// nothing is stored.
+    pub async fn write(
+        &self,
+        id: ShardId,
+        cells: impl Stream<Item = Result<Cell, FrameError>>,
+    ) -> Result<u64, StoreError> {
+        let claim = self.claim(id).ok_or(StoreError::Exists)?;
+        let mut draft = Draft { claim, cells: Vec::new(), unwritten: Vec::new(), file: None };
+        let (mut cells, mut bytes, free_bytes) = (pin!(cells), 0, self.usage().free_bytes);
+        while let Some(cell) = cells.try_next().await? {
+            if bytes > self.0.limits.inline_max_bytes {
+                draft = blocking(move || draft.spill().map(|()| draft)).await?;
+            }
+            bytes += cell.bytes.len() as u64;
+            if bytes > free_bytes.min(MAX_SHARD_BYTES) {
+                return Err(if bytes > free_bytes { StoreError::Full } else { StoreError::TooLarge });
+            }
+            draft.cells.push(CellRecord { bytes: cell.bytes.len() as u32, crc: cell.crc });
+            draft.unwritten.push(cell.bytes);
+        }
+        uncancellable(draft.commit(bytes)).await?;
+        Ok(bytes)
+    }
+
+    /// Opens some cells of a shard whose digest should be `digest`, and reads the first.
+    pub async fn read(
+        &self,
+        id: ShardId,
+        digest: Digest,
+        cells: Range<usize>,
+    ) -> Result<StoredCells, StoreError> {
+        let store = self.0.clone();
+        blocking(move || {
+            let record = store.db.get(&shard_key(id))?.ok_or(StoreError::Missing)?;
+            let damaged = |reason: &dyn ToString| StoreError::Damaged(reason.to_string());
+            let record = ShardRecord::decode(&record).map_err(|error| damaged(&error))?;
+            if Digest::of(record.cells.iter().map(|cell| cell.crc)) != digest {
+                return Err(damaged(&"it is not the one that the catalog describes"));
+            }
+            let wanted = record.cells.get(cells.clone()).ok_or_else(|| damaged(&"it has too few cells"))?;
+            let offset = total_bytes(&record.cells[..cells.start]);
+            let source = match record.inline {
+                Some(bytes) => Source::Inline(bytes.slice(bytes.len().min(offset as usize)..)),
+                None => {
+                    let mut file = store.payloads.read(id).map_err(|error| match error.kind() {
+                        ErrorKind::NotFound => damaged(&"its file is missing"),
+                        _ => error.into(),
+                    })?;
+                    file.seek(SeekFrom::Start(offset))?;
+                    Source::File(file)
+                }
+            };
+            let mut stored = StoredCells { source, unread: Vec::from(wanted).into_iter(), ready: None };
+            stored.ready = stored.read_cell();
+            Ok(stored)
+        })
+        .await
+    }
+
+    /// The next page of shards, in order.
+    pub async fn list(&self, after: Option<ShardId>) -> Result<Vec<ListedShard>, StoreError> {
+        let (db, now) = (self.0.db.clone(), now_ms());
+        let start = after.map_or(SHARD_PREFIX.to_vec(), |id| [&shard_key(id)[..], &[0]].concat());
+        let listed = move |key: &[u8], record: &[u8]| {
+            let written_ms = ShardRecord::decode(record).map_or(0, |record| record.written_ms);
+            Some(ListedShard {
+                id: ShardId::from_bytes(&key[SHARD_PREFIX.len()..]).ok()?,
+                age_ms: now.saturating_sub(written_ms),
+            })
+        };
+        let page = blocking(move || {
+            db.scan(start..SHARDS_END.to_vec(), MAX_PAGE, |key, record| Ok(listed(&key, &record)))
+        });
+        Ok(page.await?.into_iter().flatten().collect())
+    }
+
+    pub async fn delete(&self, ids: Vec<ShardId>) -> Result<(), StoreError> {
+        let claims = Vec::from_iter(ids.into_iter().filter_map(|id| self.claim(id)));
+        let (store, ids) = (self.0.clone(), Vec::from_iter(claims.iter().map(|claim| claim.id)));
+        let remove = move |transaction: &mut Transaction| {
+            let (mut shards, mut bytes) = (0, 0);
+            for key in ids.into_iter().map(shard_key) {
+                if let Some(record) = transaction.get(&key)? {
+                    shards += 1;
+                    bytes +=
+                        ShardRecord::decode(&record).map_or(0, |record| total_bytes(&record.cells) as i64);
+                    transaction.remove(key);
+                }
+            }
+            store.add_to_totals(transaction, -shards, -bytes)
+        };
+        let store = self.0.clone();
+        uncancellable(async move {
+            store.db.commit(remove).await?;
+            blocking(move || claims.iter().for_each(|claim| store.payloads.remove(claim.id))).await;
+            Ok(())
+        })
+        .await
+    }
+
+    /// Removes the files that a crash left without a record.
+    pub async fn remove_stray_payloads(&self) {
+        for subfolder in 0..=u8::MAX {
+            let store = self.clone();
+            let sweep = move || {
+                let has_no_record = |id| matches!(store.0.db.get(&shard_key(id)), Ok(None));
+                for id in store.0.payloads.list(subfolder).into_iter().filter(|&id| has_no_record(id)) {
+                    // Asked again under the claim: it may have been in the middle of its write.
+                    if let Some(_claim) = store.claim(id).filter(|_| has_no_record(id)) {
+                        store.0.payloads.remove(id);
+                    }
+                }
+            };
+            blocking(sweep).await;
+        }
+    }
+
+    fn claim(&self, id: ShardId) -> Option<Claim> {
+        let is_new = self.0.busy.lock().insert(id);
+        is_new.then(|| Claim { store: self.0.clone(), id })
+    }
+}
+
+impl Inner {
+    fn add_to_totals(
+        &self,
+        transaction: &mut Transaction,
+        shards: i64,
+        bytes: i64,
+    ) -> Result<(), DatabaseError> {
+        let old: Totals = load(transaction, TOTALS_KEY)?.unwrap_or_default();
+        let new = Totals {
+            shards: old.shards.saturating_add_signed(shards),
+            bytes: old.bytes.saturating_add_signed(bytes),
+        };
+        transaction.put(TOTALS_KEY, new.encode());
+        *self.totals.lock() = new;
+        Ok(())
+    }
+}
+
+/// The sole right to change one shard.
+struct Claim {
+    store: Arc<Inner>,
+    id: ShardId,
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.store.busy.lock().remove(&self.id);
+    }
+}
+
+/// A shard that has no record yet. Dropping it removes its file.
+struct Draft {
+    claim: Claim,
+    cells: Vec<CellRecord>,
+    unwritten: Vec<Bytes>,
+    file: Option<File>,
+}
+
+impl Draft {
+    /// Moves the cells held in memory to the file. Blocks.
+    fn spill(&mut self) -> Result<(), StoreError> {
+        let Claim { store, id } = &self.claim;
+        let file = match &mut self.file {
+            Some(file) => file,
+            None if store.db.get(&shard_key(*id))?.is_some() => return Err(StoreError::Exists),
+            unopened => unopened.insert(store.payloads.create(*id)?),
+        };
+        Ok(self.unwritten.drain(..).try_for_each(|bytes| file.write_all(&bytes))?)
+    }
+
+    async fn commit(mut self, bytes: u64) -> Result<(), StoreError> {
+        let (store, id) = (self.claim.store.clone(), self.claim.id);
+        if bytes > store.limits.inline_max_bytes {
+            self = blocking(move || {
+                self.spill()?;
+                self.file.iter().try_for_each(|file| self.claim.store.payloads.sync(id, file))?;
+                Ok::<_, StoreError>(self)
+            })
+            .await?;
+        }
+        // From here the file stays: a commit that fails may have reached the disk all the same.
+        let inline = self.file.take().is_none().then(|| self.unwritten.concat().into());
+        let record =
+            ShardRecord { written_ms: now_ms(), cells: std::mem::take(&mut self.cells), inline }.encode();
+        let insert = move |transaction: &mut Transaction| {
+            let is_new = transaction.get(&shard_key(id))?.is_none();
+            if is_new {
+                transaction.put(shard_key(id), record);
+                store.add_to_totals(transaction, 1, bytes as i64)?;
+            }
+            Ok(is_new)
+        };
+        if self.claim.store.db.commit(insert).await? { Ok(()) } else { Err(StoreError::Exists) }
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        if self.file.is_some() {
+            self.claim.store.payloads.remove(self.claim.id);
+        }
+    }
+}
+
+/// Cells as they are stored, with the checksums that they were written with. Whoever receives them
+/// compares the two.
+pub struct StoredCells {
+    source: Source,
+    unread: std::vec::IntoIter<CellRecord>,
+    ready: Option<Cell>,
+}
+
+enum Source {
+    Inline(Bytes),
+    File(File),
+}
+
+impl StoredCells {
+    pub fn into_stream(self) -> impl Stream<Item = Cell> {
+        futures::stream::unfold(self, |mut stored| async move {
+            match (stored.ready.take(), &stored.source) {
+                (Some(cell), _) => Some((cell, stored)),
+                (None, Source::File(_)) if stored.unread.len() > 0 => {
+                    blocking(move || Some((stored.read_cell()?, stored))).await
+                }
+                (None, _) => Some((stored.read_cell()?, stored)),
+            }
+        })
+    }
+
+    /// A cell that cannot be read ends the cells early, which the receiver takes for damage.
+    fn read_cell(&mut self) -> Option<Cell> {
+        let CellRecord { bytes: length, crc } = self.unread.next()?;
+        let bytes = match &mut self.source {
+            Source::Inline(rest) => rest.split_to(rest.len().min(length as usize)),
+            Source::File(file) => {
+                let mut buffer = Vec::with_capacity(length as usize);
+                if let Err(error) = file.take(length.into()).read_to_end(&mut buffer) {
+                    tracing::warn!("cannot read a shard: {error}");
+                }
+                buffer.into()
+            }
+        };
+        if bytes.len() != length as usize {
+            self.unread = Default::default();
+            return None;
+        }
+        Some(Cell { bytes, crc })
+    }
+}
+
+fn shard_key(id: ShardId) -> Vec<u8> {
+    [SHARD_PREFIX, id.as_bytes()].concat()
+}
+
+fn total_bytes(cells: &[CellRecord]) -> u64 {
+    cells.iter().map(|cell| u64::from(cell.bytes)).sum()
+}
+
+fn load<T: Stored>(transaction: &Transaction, key: &[u8]) -> Result<Option<T>, DatabaseError> {
+    Ok(transaction.get(key)?.map(|bytes| T::decode(&bytes)).transpose()?)
+}

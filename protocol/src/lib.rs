@@ -1,0 +1,15 @@
+//! The ids and the messages that cross a Fano cluster's network.
+
+pub mod admin;
+pub mod frames;
+mod ids;
+pub mod node;
+mod secret;
+
+pub use ids::{ClusterId, CodeId, InvalidId, NodeId, PartId, ShardId, StripeId, UploadId};
+pub use secret::Secret;
+
+/// Milliseconds since the Unix epoch, the form in which every time is stored and sent.
+pub fn now_ms() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64)
+}

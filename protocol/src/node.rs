@@ -1,0 +1,144 @@
+//! What servers and nodes say to each other.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{ClusterId, NodeId, ShardId};
+
+/// Names the node that a request is for. Another node at that address refuses it.
+pub const NODE_HEADER: &str = "x-fano-node";
+
+/// The most shards in one request to list or delete them.
+pub const MAX_PAGE: usize = 2000;
+
+/// A node and where to reach it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NodeAddress {
+    pub id: NodeId,
+    /// `HOST:PORT`.
+    pub address: String,
+    pub tls: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Heartbeat {
+    pub node: NodeAddress,
+    /// `None` until the node has learned it, and until then the node is not registered.
+    pub cluster: Option<ClusterId>,
+    pub zone: Option<String>,
+    pub usage: Usage,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Usage {
+    pub shards: u64,
+    pub bytes: u64,
+    /// How many more bytes the node will take.
+    pub free_bytes: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HeartbeatReply {
+    pub cluster: ClusterId,
+    pub interval_ms: u64,
+}
+
+/// Why shard bytes are moved. Nodes count them by it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Purpose {
+    Client,
+    Repair,
+    Scrub,
+    Update,
+    Move,
+}
+
+impl Purpose {
+    pub const ALL: [Self; 5] = [Self::Client, Self::Repair, Self::Scrub, Self::Update, Self::Move];
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Client => "client",
+            Self::Repair => "repair",
+            Self::Scrub => "scrub",
+            Self::Update => "update",
+            Self::Move => "move",
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct WriteQuery {
+    pub purpose: Purpose,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReadQuery {
+    pub purpose: Purpose,
+    pub first_cell: usize,
+    pub end_cell: usize,
+    /// What the catalog says that the whole shard's digest is.
+    pub digest: u32,
+}
+
+impl ReadQuery {
+    pub fn cells(&self) -> Range<usize> {
+        self.first_cell..self.end_cell
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ListQuery {
+    pub after: Option<ShardId>,
+}
+
+/// One shard in a node's inventory.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ListedShard {
+    pub id: ShardId,
+    /// By the node's own clock, so that clocks need not agree.
+    pub age_ms: u64,
+}
+
+/// A shard, where it is or is to go, and the digest of its contents.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ShardAt {
+    pub id: ShardId,
+    pub node: NodeAddress,
+    pub digest: u32,
+}
+
+/// Asks a node to read each helper once and make every target from them.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RebuildJob {
+    pub field_order: usize,
+    pub data_shards: usize,
+    /// A row for each target and a column for each helper.
+    pub coefficients: Vec<u8>,
+    /// The length of the data cells in each row of the stripe.
+    pub data_cell_bytes: Vec<usize>,
+    pub helpers: Vec<ShardAt>,
+    pub targets: Vec<ShardAt>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "outcome", rename_all = "snake_case")]
+pub enum RebuildOutcome {
+    /// Every target is durable.
+    Done {
+        bytes_read: u64,
+        bytes_written: u64,
+    },
+    /// `damaged` if the helper answered, and its shard is missing or corrupt.
+    HelperFailed {
+        shard: usize,
+        damaged: bool,
+        reason: String,
+    },
+    TargetFailed {
+        shard: usize,
+        reason: String,
+    },
+}

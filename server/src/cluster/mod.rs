@@ -1,0 +1,227 @@
+//! Which nodes there are, how they are doing, and where new shards should go.
+//!
+//! A node is up while its heartbeats arrive, suspect after a few are missed or a request to it fails,
+//! and dead after `--dead-after` of silence. Only changes are written to the catalog.
+
+mod placement;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use fano_protocol::admin::NodeState;
+use fano_protocol::node::{Heartbeat, HeartbeatReply, NodeAddress, Usage};
+use fano_protocol::{ClusterId, NodeId};
+use futures::TryStreamExt;
+use parking_lot::RwLock;
+use tokio::sync::watch;
+
+use crate::catalog::records::{Identity, NodeRecord};
+use crate::catalog::{Batch, Catalog, CatalogError, Span};
+
+const MISSED_HEARTBEATS_UNTIL_SUSPECT: u32 = 4;
+
+#[derive(Debug, thiserror::Error)]
+pub enum JoinError {
+    #[error(
+        "this node's folder belongs to cluster {theirs}, and this server's catalog to cluster {ours}; \
+         check --join and the server's --dir"
+    )]
+    OtherCluster { ours: ClusterId, theirs: ClusterId },
+    #[error(transparent)]
+    Catalog(#[from] CatalogError),
+}
+
+/// A node as it stands.
+#[derive(Clone, Debug)]
+pub struct Node {
+    pub address: NodeAddress,
+    pub zone: Option<String>,
+    pub state: NodeState,
+    pub usage: Usage,
+}
+
+struct Member {
+    record: NodeRecord,
+    usage: Option<Usage>,
+    /// Since its last heartbeat, not counting time in which this server was stalled or down.
+    silent_for: Duration,
+    /// A request to it has failed since its last heartbeat.
+    failing: bool,
+}
+
+pub struct Cluster {
+    id: ClusterId,
+    catalog: Catalog,
+    dead_after: Duration,
+    heartbeat_interval: Duration,
+    members: RwLock<BTreeMap<NodeId, Member>>,
+    /// Held while a record is changed, so that the catalog and `members` change in the same order.
+    recording: tokio::sync::Mutex<()>,
+    /// Signalled when a node joins, dies or returns.
+    changes: watch::Sender<()>,
+}
+
+impl Cluster {
+    pub async fn load(catalog: Catalog, dead_after: Duration) -> Result<Self, CatalogError> {
+        let id = loop {
+            if let Some(identity) = catalog.get::<Identity>(&()).await? {
+                break identity.record.cluster;
+            }
+            let identity = Identity { cluster: ClusterId::random() };
+            catalog.commit(Batch::new().expect::<Identity>(&(), None).put(&(), &identity)).await?;
+        };
+        let member = |record| Member { record, usage: None, silent_for: Duration::ZERO, failing: false };
+        let members =
+            catalog.scan(Span::all()).map_ok(|row| (row.key, member(row.record))).try_collect().await?;
+        Ok(Self {
+            id,
+            catalog,
+            dead_after,
+            heartbeat_interval: (dead_after / 10).clamp(Duration::from_millis(10), Duration::from_secs(1)),
+            members: RwLock::new(members),
+            recording: tokio::sync::Mutex::default(),
+            changes: watch::Sender::default(),
+        })
+    }
+
+    pub async fn heartbeat(&self, heartbeat: Heartbeat) -> Result<HeartbeatReply, JoinError> {
+        let reply =
+            HeartbeatReply { cluster: self.id, interval_ms: self.heartbeat_interval.as_millis() as u64 };
+        match heartbeat.cluster {
+            // It gets no shards until it has bound itself to this cluster.
+            None => return Ok(reply),
+            Some(theirs) if theirs != self.id => {
+                return Err(JoinError::OtherCluster { ours: self.id, theirs });
+            }
+            Some(_) => {}
+        }
+        let NodeAddress { id, address, tls } = heartbeat.node;
+        let record = NodeRecord { address, tls, zone: heartbeat.zone, dead: false };
+        let heard = |record| Member {
+            record,
+            usage: Some(heartbeat.usage),
+            silent_for: Duration::ZERO,
+            failing: false,
+        };
+        if let Some(member) = self.members.write().get_mut(&id).filter(|member| member.record == record) {
+            *member = heard(record);
+            return Ok(reply);
+        }
+
+        let _recording = self.recording.lock().await;
+        let is_known = self.members.read().contains_key(&id);
+        match self.catalog.commit(Batch::new().put(&id, &record)).await {
+            // A catalog that takes no writes must not keep a returning node's shards from readers.
+            Err(error) if !is_known => return Err(error.into()),
+            _ => tracing::info!(
+                "node {} ({id}) {}",
+                record.address,
+                if is_known { "is back" } else { "joined" }
+            ),
+        }
+        self.members.write().insert(id, heard(record));
+        self.changes.send_replace(());
+        Ok(reply)
+    }
+
+    /// Counts silence, and declares nodes dead. Never returns.
+    pub async fn keep_time(&self) {
+        let tick = self.heartbeat_interval / 2;
+        loop {
+            let before = Instant::now();
+            tokio::time::sleep(tick).await;
+            // If this process was frozen, the silence was its own.
+            let elapsed = before.elapsed().min(2 * tick);
+            let _recording = self.recording.lock().await;
+            let mut died = Vec::new();
+            for (&id, member) in self.members.write().iter_mut().filter(|(_, member)| !member.record.dead) {
+                member.silent_for += elapsed;
+                if member.silent_for >= self.dead_after {
+                    member.record.dead = true;
+                    died.push((id, member.record.clone()));
+                }
+            }
+            for (id, record) in died {
+                tracing::warn!(
+                    "node {} ({id}) is dead: no heartbeat for {:?}",
+                    record.address,
+                    self.dead_after
+                );
+                self.changes.send_replace(());
+                if let Err(error) = self.catalog.commit(Batch::new().put(&id, &record)).await {
+                    tracing::warn!("cannot record that node {id} is dead: {error}");
+                }
+            }
+        }
+    }
+
+    /// Waits for nodes that are about to be declared dead, so that those that failed together are
+    /// repaired together although their last heartbeats were not at the same instant.
+    pub async fn settle(&self) {
+        let window = 2 * self.heartbeat_interval + Duration::from_secs(1);
+        let is_dying = |member: &Member| {
+            !member.record.dead && self.is_silent(member) && member.silent_for + window >= self.dead_after
+        };
+        let deadline = Instant::now() + 2 * window;
+        while Instant::now() < deadline && self.members.read().values().any(is_dying) {
+            tokio::time::sleep(self.heartbeat_interval / 4).await;
+        }
+    }
+
+    /// Makes the node suspect until its next heartbeat.
+    pub fn report_failure(&self, id: NodeId) {
+        self.members.write().entry(id).and_modify(|member| member.failing = true);
+    }
+
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.changes.subscribe()
+    }
+
+    pub fn node(&self, id: NodeId) -> Option<Node> {
+        self.members.read().get(&id).map(|member| self.describe(id, member))
+    }
+
+    pub fn nodes(&self) -> Vec<Node> {
+        self.members.read().iter().map(|(&id, member)| self.describe(id, member)).collect()
+    }
+
+    /// A node that is not known counts as dead.
+    pub fn state(&self, id: NodeId) -> NodeState {
+        self.members.read().get(&id).map_or(NodeState::Dead, |member| self.state_of(member))
+    }
+
+    pub fn all_up(&self) -> bool {
+        self.members.read().values().all(|member| self.state_of(member) == NodeState::Up)
+    }
+
+    /// The nodes that are not dead.
+    pub fn living(&self) -> BTreeSet<NodeId> {
+        self.members.read().iter().filter(|(_, member)| !member.record.dead).map(|(&id, _)| id).collect()
+    }
+
+    /// How many nodes the cluster has when all is well. A replaced disk does not count twice.
+    pub fn width(&self) -> usize {
+        BTreeSet::from_iter(self.members.read().values().map(|member| &member.record.address)).len()
+    }
+
+    fn is_silent(&self, member: &Member) -> bool {
+        member.silent_for > MISSED_HEARTBEATS_UNTIL_SUSPECT * self.heartbeat_interval
+    }
+
+    fn state_of(&self, member: &Member) -> NodeState {
+        match member {
+            _ if member.record.dead => NodeState::Dead,
+            _ if member.failing || member.usage.is_none() || self.is_silent(member) => NodeState::Suspect,
+            _ => NodeState::Up,
+        }
+    }
+
+    fn describe(&self, id: NodeId, member: &Member) -> Node {
+        Node {
+            address: NodeAddress { id, address: member.record.address.clone(), tls: member.record.tls },
+            zone: member.record.zone.clone(),
+            state: self.state_of(member),
+            usage: member.usage.unwrap_or_default(),
+        }
+    }
+}

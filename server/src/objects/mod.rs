@@ -1,0 +1,208 @@
+//! Buckets, objects and multipart uploads. This layer knows names and what they point at, but nothing
+//! of HTTP, and nothing of shards.
+
+mod buckets;
+mod listing;
+mod multipart;
+
+use std::hash::{BuildHasher, RandomState};
+use std::ops::Range;
+use std::sync::Arc;
+
+use fano_codes::Spec;
+use fano_protocol::admin::{Location, ShardLocation, StripeLocation};
+use futures::TryStreamExt;
+use tokio::sync::{Mutex, MutexGuard};
+
+pub use self::listing::{Listing, Page};
+use crate::catalog::records::{Bucket, Garbage, Object, ObjectName, Stripe};
+use crate::catalog::{Batch, Catalog, CatalogError, Row, Span};
+use crate::stripes::{self, Codec, Contents, Layout, Pin, Staged, Stripes};
+
+/// How often a change is tried again after another got in first.
+const MAX_ATTEMPTS: usize = 32;
+const NAME_LOCKS: usize = 1024;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the bucket does not exist")]
+    NoSuchBucket,
+    #[error("the object does not exist")]
+    NoSuchObject,
+    #[error("the multipart upload does not exist; it may have been completed or aborted")]
+    NoSuchUpload,
+    #[error("the bucket exists already")]
+    BucketExists,
+    #[error("the bucket is not empty")]
+    BucketNotEmpty,
+    #[error("the object is not as the request's condition requires")]
+    PreconditionFailed,
+    #[error("too many requests are changing the same thing; try again")]
+    Contended,
+    /// The request's own choice of code is at fault, not the state of the cluster.
+    #[error("{0}")]
+    BadCode(stripes::Error),
+    #[error(transparent)]
+    Stripes(#[from] stripes::Error),
+}
+
+impl From<CatalogError> for Error {
+    fn from(error: CatalogError) -> Self {
+        Self::Stripes(error.into())
+    }
+}
+
+/// Decides, from the object that is there now, whether a write may go ahead.
+pub type Condition<'a> = &'a (dyn Fn(Option<&Object>) -> Result<(), Error> + Sync);
+
+pub struct Objects {
+    catalog: Catalog,
+    pub stripes: Arc<Stripes>,
+    default_code: Spec,
+    /// Lines up writers of one name, who would otherwise keep overtaking each other. The catalog's checks
+    /// are what makes it correct.
+    name_locks: Vec<Mutex<()>>,
+    hasher: RandomState,
+}
+
+/// An object whose contents stay readable for as long as this is held.
+pub struct Opened {
+    pub object: Object,
+    pub codec: Arc<Codec>,
+    pin: Pin,
+}
+
+impl Objects {
+    pub fn new(catalog: Catalog, stripes: Arc<Stripes>, default_code: Spec) -> Self {
+        let name_locks = (0..NAME_LOCKS).map(|_| Mutex::default()).collect();
+        Self { catalog, stripes, default_code, name_locks, hasher: RandomState::new() }
+    }
+
+    /// The request's code, or else the bucket's, or else the server's.
+    pub async fn code_for(&self, bucket: &Bucket, requested: Option<&Spec>) -> Result<Arc<Codec>, Error> {
+        match (requested, bucket.code) {
+            (Some(spec), _) => self.requested_code(spec).await,
+            (None, Some(id)) => Ok(self.stripes.codecs.get(id).await?),
+            (None, None) => Ok(self.stripes.codecs.choose(&self.default_code).await?),
+        }
+    }
+
+    pub async fn requested_code(&self, spec: &Spec) -> Result<Arc<Codec>, Error> {
+        self.stripes.codecs.choose(spec).await.map_err(|error| match error {
+            stripes::Error::TooWide { .. } => Error::BadCode(error),
+            _ => error.into(),
+        })
+    }
+
+    pub async fn head(&self, name: &ObjectName) -> Result<Object, Error> {
+        self.current(name).await?.map(|row| row.record).ok_or(Error::NoSuchObject)
+    }
+
+    pub async fn open(&self, name: &ObjectName) -> Result<Opened, Error> {
+        let object = self.head(name).await?;
+        let pin = self.stripes.pins.pin(object.upload);
+        Ok(Opened { codec: self.stripes.codecs.get(object.code).await?, object, pin })
+    }
+
+    pub async fn read(&self, opened: &Opened, range: Range<u64>) -> Result<Contents, Error> {
+        let extents = opened.object.parts.iter().map(|part| part.extent).collect();
+        Ok(self.stripes.read(opened.pin.clone(), &opened.codec, extents, range).await?)
+    }
+
+    /// Lets a conditional write fail before its body is sent. [`Objects::put`] checks again.
+    pub async fn check(&self, name: &ObjectName, condition: Condition<'_>) -> Result<(), Error> {
+        condition(self.current(name).await?.as_ref().map(|row| &row.record))
+    }
+
+    /// Makes `object`, whose one part is `staged`, the contents of `name`.
+    pub async fn put(
+        &self,
+        name: &ObjectName,
+        object: &Object,
+        staged: &Staged,
+        condition: Condition<'_>,
+    ) -> Result<(), Error> {
+        let _turn = self.lock(name).await;
+        for _ in 0..MAX_ATTEMPTS {
+            if staged.commit(self.replacing(name, condition).await?.put(name, object)).await? {
+                return Ok(());
+            }
+        }
+        Err(Error::Contended)
+    }
+
+    /// Succeeds if there is no such object, unless `condition` objects.
+    pub async fn delete(&self, name: &ObjectName, condition: Condition<'_>) -> Result<(), Error> {
+        let _turn = self.lock(name).await;
+        for _ in 0..MAX_ATTEMPTS {
+            if self
+                .catalog
+                .commit(self.replacing(name, condition).await?.delete::<Object>(name))
+                .await?
+                .is_some()
+            {
+                return Ok(());
+            }
+        }
+        Err(Error::Contended)
+    }
+
+    /// Changes what is recorded about an object. `change` must leave its contents alone.
+    pub async fn amend(
+        &self,
+        name: &ObjectName,
+        change: impl Fn(&mut Object) -> Result<(), Error>,
+    ) -> Result<Object, Error> {
+        let _turn = self.lock(name).await;
+        for _ in 0..MAX_ATTEMPTS {
+            let mut row = self.current(name).await?.ok_or(Error::NoSuchObject)?;
+            change(&mut row.record)?;
+            if self.catalog.commit(Batch::new().update(&row)).await?.is_some() {
+                return Ok(row.record);
+            }
+        }
+        Err(Error::Contended)
+    }
+
+    pub async fn locate(&self, name: &ObjectName) -> Result<Location, Error> {
+        let Opened { object, codec, pin: _pin } = self.open(name).await?;
+        let mut stripes = Vec::new();
+        for part in &object.parts {
+            let mut rows = self.catalog.scan(Span::<Stripe>::under(&object.upload.part(part.extent.serial)));
+            while let Some(row) = rows.try_next().await? {
+                let layout = Layout::of(&row.record, codec.code());
+                let shards = row.record.shards.iter().enumerate().map(|(index, shard)| ShardLocation {
+                    index,
+                    node: shard.home.map(|home| home.node),
+                    bytes: layout.shard_bytes(codec.code(), index),
+                });
+                stripes.push(StripeLocation { id: row.key, shards: shards.collect() });
+            }
+        }
+        Ok(Location { code: codec.spec.clone(), stripes })
+    }
+
+    /// Fails if the bucket is missing too.
+    async fn current(&self, name: &ObjectName) -> Result<Option<Row<Object>>, Error> {
+        let row = self.catalog.get::<Object>(name).await?;
+        if row.is_none() {
+            self.bucket(&name.bucket).await?;
+        }
+        Ok(row)
+    }
+
+    /// A batch that holds only while `name` is as it is now, and marks its present contents as garbage.
+    async fn replacing(&self, name: &ObjectName, condition: Condition<'_>) -> Result<Batch, Error> {
+        let old = self.current(name).await?;
+        condition(old.as_ref().map(|row| &row.record))?;
+        let batch = Batch::new().expect_present::<Bucket>(&name.bucket);
+        Ok(match old {
+            Some(old) => batch.expect_unchanged(&old).put(&(old.record.upload, None), &Garbage::whole()),
+            None => batch.expect::<Object>(name, None),
+        })
+    }
+
+    async fn lock(&self, name: &ObjectName) -> MutexGuard<'_, ()> {
+        self.name_locks[self.hasher.hash_one(name) as usize % NAME_LOCKS].lock().await
+    }
+}

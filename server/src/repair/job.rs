@@ -1,0 +1,235 @@
+//! The repair of one stripe: plan for all its lost shards together, hand the plan to a node that will
+//! hold one of them, and commit. No shard byte passes through here.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::Instant;
+
+use fano_client::NodeError;
+use fano_codes::{Plan, ShardSet};
+use fano_daemon::uncancellable;
+use fano_protocol::admin::{NodeState, Repair};
+use fano_protocol::node::{RebuildJob, RebuildOutcome, ShardAt};
+use fano_protocol::{NodeId, StripeId};
+use parking_lot::Mutex;
+
+use super::Repairer;
+use crate::catalog::records::{Home, Stripe};
+use crate::catalog::{Batch, CatalogError, Row};
+use crate::stripes::{Codec, Layout, Pin};
+
+const MAX_ATTEMPTS: usize = 6;
+/// So many repairs of one pass are logged one by one. The rest are summed up at its end.
+const LOGGED_PER_PASS: u64 = 20;
+
+/// Why a stripe has to wait.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
+pub enum Blocked {
+    #[error("there is no spare node with room for a shard; add a node")]
+    NoSpareNode,
+    #[error("too many of their other nodes are not answering")]
+    NoHelpers,
+    #[error("helpers or targets keep failing")]
+    KeepsFailing,
+    #[error("{0}")]
+    Catalog(String),
+}
+
+impl From<CatalogError> for Blocked {
+    fn from(error: CatalogError) -> Self {
+        Self::Catalog(error.to_string())
+    }
+}
+
+/// What the jobs of one pass share.
+#[derive(Default)]
+pub struct Pass {
+    /// How many repairs each node has been a helper in, so that ties go to the idle.
+    helped: Mutex<HashMap<NodeId, u64>>,
+    pub totals: Mutex<Totals>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Totals {
+    pub stripes: u64,
+    pub bytes_read: u64,
+    pub bytes_written: u64,
+}
+
+impl Repairer {
+    /// Returns once the stripe is whole, or gone.
+    pub(super) async fn repair(self: &Arc<Self>, id: StripeId, pass: &Pass) -> Result<(), Blocked> {
+        let stripes = &self.stripes;
+        let pin = stripes.pins.pin(id.upload());
+        let (mut failed_helpers, mut failed_targets) = (BTreeSet::new(), BTreeSet::new());
+        for _ in 0..MAX_ATTEMPTS {
+            let started = Instant::now();
+            let Some(row) = stripes.catalog.get::<Stripe>(&id).await? else { return Ok(()) };
+            let state = |home: Home| stripes.cluster.state(home.node);
+            let lost = row.record.shards_without(|home| !home.damaged && state(home) != NodeState::Dead);
+            if lost.is_empty() {
+                return Ok(());
+            }
+            let codec = stripes.codecs.get(row.record.code).await?;
+            let targets = self.choose_targets(&row, &codec, &lost, &failed_targets)?;
+            let unavailable = row
+                .record
+                .shards_without(|home| state(home) == NodeState::Up && !failed_helpers.contains(&home.node));
+            let plan = pass.plan(&row.record, &codec, &targets, &unavailable.union(&lost)).await?;
+            let job = self.describe(&row, &codec, &plan, targets);
+
+            let executor = &job.targets[0];
+            let failed =
+                |shards: &[ShardAt], index| shards.iter().find(|shard| shard.id.index() == index).cloned();
+            let (shard, reason) = match stripes.nodes.rebuild(&executor.node, &job).await {
+                Ok(RebuildOutcome::Done { bytes_read, bytes_written }) => {
+                    let repair = Repair {
+                        stripe: id,
+                        code: codec.spec.clone(),
+                        lost: plan.transform.outputs().into(),
+                        helper_nodes: job.helpers.iter().map(|helper| helper.node.id).collect(),
+                        helpers: plan.helpers,
+                        bytes_read,
+                        bytes_written,
+                        seconds: started.elapsed().as_secs_f64(),
+                    };
+                    if self.commit(row, &job, &repair, pin.clone()).await? {
+                        pass.count(&job, &repair, codec.code().k());
+                        if job.targets.len() == lost.len() {
+                            return Ok(());
+                        }
+                    }
+                    continue;
+                }
+                Ok(RebuildOutcome::HelperFailed { shard, damaged, reason }) => {
+                    if let Some(helper) = failed(&job.helpers, shard) {
+                        failed_helpers.insert(helper.node.id);
+                        if damaged {
+                            stripes
+                                .report(helper.node.id, helper.id, &NodeError::Damaged(reason.clone()))
+                                .await;
+                        }
+                    }
+                    (shard, reason)
+                }
+                Ok(RebuildOutcome::TargetFailed { shard, reason }) => {
+                    failed_targets.extend(failed(&job.targets, shard).map(|target| target.node.id));
+                    (shard, reason)
+                }
+                Err(error) => {
+                    failed_targets.insert(executor.node.id);
+                    stripes.cluster.report_failure(executor.node.id);
+                    (executor.id.index(), error.to_string())
+                }
+            };
+            self.journal.failures.inc();
+            tracing::warn!("repair of stripe {id} failed at shard {shard}, and is planned again: {reason}");
+        }
+        Err(Blocked::KeepsFailing)
+    }
+
+    /// A node and a new id for as many lost shards as there are spare nodes, in the order of their indices.
+    fn choose_targets(
+        &self,
+        row: &Row<Stripe>,
+        codec: &Codec,
+        lost: &ShardSet,
+        avoid: &BTreeSet<NodeId>,
+    ) -> Result<Vec<ShardAt>, Blocked> {
+        let (cluster, shards) = (&self.stripes.cluster, &row.record.shards);
+        let largest = Layout::of(&row.record, codec.code()).shard_bytes(codec.code(), shards.len() - 1);
+        let mut nodes = cluster.placement(largest);
+        nodes.retain(|node| !avoid.contains(&node.id) && cluster.state(node.id) == NodeState::Up);
+        let targets = lost.iter().filter_map(|index| {
+            let holds_another = |node| {
+                (0..shards.len())
+                    .any(|other| other != index && shards[other].home.is_some_and(|home| home.node == node))
+            };
+            let node = nodes.remove(nodes.iter().position(|node| !holds_another(node.id))?);
+            Some(ShardAt { id: row.key.fresh_shard(index), node, digest: shards[index].digest })
+        });
+        Some(Vec::from_iter(targets)).filter(|targets| !targets.is_empty()).ok_or(Blocked::NoSpareNode)
+    }
+
+    fn describe(&self, row: &Row<Stripe>, codec: &Codec, plan: &Plan, targets: Vec<ShardAt>) -> RebuildJob {
+        let layout = Layout::of(&row.record, codec.code());
+        let locate =
+            |&index| self.stripes.locate(row.key, &row.record, index).expect("a helper is on a known node");
+        RebuildJob {
+            field_order: codec.code().field().order(),
+            data_shards: codec.code().k(),
+            coefficients: plan.transform.coefficients().entries().into(),
+            data_cell_bytes: (0..layout.rows()).map(|row| layout.data_cell_bytes(row)).collect(),
+            helpers: plan.helpers.iter().map(locate).collect(),
+            targets,
+        }
+    }
+
+    /// False if the stripe has changed meanwhile. The new shards are then left to the collector.
+    async fn commit(
+        self: &Arc<Self>,
+        mut row: Row<Stripe>,
+        job: &RebuildJob,
+        repair: &Repair,
+        pin: Pin,
+    ) -> Result<bool, CatalogError> {
+        for target in &job.targets {
+            let home = Home { node: target.node.id, attempt: target.id.attempt(), damaged: false };
+            row.record.shards[target.id.index()].home = Some(home);
+        }
+        let (repairer, repair) = (self.clone(), repair.clone());
+        uncancellable(async move {
+            let _committing = repairer.committing.read().await;
+            let committed = repairer.stripes.catalog.commit(Batch::new().update(&row)).await?.is_some();
+            if committed {
+                repairer.journal.record(repair);
+            }
+            drop(pin);
+            Ok(committed)
+        })
+        .await
+    }
+}
+
+impl Pass {
+    async fn plan(
+        &self,
+        stripe: &Stripe,
+        codec: &Arc<Codec>,
+        targets: &[ShardAt],
+        unavailable: &ShardSet,
+    ) -> Result<Plan, Blocked> {
+        let node_of = |index: usize| stripe.shards[index].home.map(|home| home.node);
+        let load =
+            |index| node_of(index).and_then(|node| self.helped.lock().get(&node).copied()).unwrap_or(0);
+        let costs = Vec::from_iter((0..stripe.shards.len()).map(load));
+        let wanted = targets.iter().map(|target| target.id.index()).collect();
+        let plan = codec.plan(&wanted, unavailable, &costs).await.map_err(|_| Blocked::NoHelpers)?;
+        let mut helped = self.helped.lock();
+        plan.helpers
+            .iter()
+            .filter_map(|&index| node_of(index))
+            .for_each(|node| *helped.entry(node).or_default() += 1);
+        Ok(plan)
+    }
+
+    fn count(&self, job: &RebuildJob, repair: &Repair, k: usize) {
+        let mut totals = self.totals.lock();
+        totals.stripes += 1;
+        totals.bytes_read += repair.bytes_read;
+        totals.bytes_written += repair.bytes_written;
+        if totals.stripes <= LOGGED_PER_PASS {
+            let addresses = |shards: &[ShardAt]| {
+                Vec::from_iter(shards.iter().map(|shard| &*shard.node.address)).join(", ")
+            };
+            tracing::info!(
+                "repaired shards {:?} of stripe {} onto {} from {} helpers ({}), where a full decode reads {k}",
+                repair.lost,
+                repair.stripe,
+                addresses(&job.targets),
+                job.helpers.len(),
+                addresses(&job.helpers),
+            );
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! Who is asking, for which bucket, and whether they may.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use http::request::Parts;
+use s3s::access::{S3Access, S3AccessContext};
+use s3s::auth::{S3Auth, SecretKey};
+use s3s::dto::PutObjectInput;
+use s3s::host::{S3Host, VirtualHost};
+use s3s::{S3Error, S3Request, S3Result, s3_error};
+
+use super::front::Exchange;
+use super::{guards, header_text};
+use crate::Access;
+use crate::catalog::records::{Acl, Object};
+use crate::objects::{self, Objects};
+
+#[derive(Clone)]
+pub struct Doorkeeper {
+    pub access: Arc<Access>,
+    pub objects: Arc<Objects>,
+}
+
+/// Put on an unsigned read of an object, which the object's own ACL has yet to allow.
+#[derive(Clone, Copy)]
+pub struct Stranger {
+    may_list: bool,
+}
+
+impl Stranger {
+    pub fn of<T>(request: &S3Request<T>) -> Option<Self> {
+        request.extensions.get().copied()
+    }
+
+    /// Checks the very record that is about to be served. One who may not list is not told what is missing.
+    pub fn admit<T>(
+        stranger: Option<Self>,
+        found: Result<T, objects::Error>,
+        object: fn(&T) -> &Object,
+    ) -> S3Result<T> {
+        match (stranger, found) {
+            (Some(_), Ok(found)) if !object(&found).attributes.acl.lets_anyone_read() => Err(denied()),
+            (Some(Self { may_list: false }), Err(objects::Error::NoSuchObject)) => Err(denied()),
+            (_, found) => Ok(found?),
+        }
+    }
+}
+
+impl Acl {
+    fn lets_anyone_read(self) -> bool {
+        matches!(self, Self::PublicRead | Self::PublicReadWrite)
+    }
+}
+
+fn denied() -> S3Error {
+    s3_error!(AccessDenied, "this request must be signed with the server's access key")
+}
+
+#[async_trait]
+impl S3Auth for Doorkeeper {
+    async fn get_secret_key(&self, access_key: &str) -> S3Result<SecretKey> {
+        match &self.access.s3_key {
+            Some(pair) if pair.access_key.matches(access_key.as_bytes()) => {
+                Ok(pair.secret_key.expose().into())
+            }
+            Some(_) => Err(s3_error!(InvalidAccessKeyId, "the server does not know this access key")),
+            None => {
+                Err(s3_error!(InvalidAccessKeyId, "the server has no access key; send the request unsigned"))
+            }
+        }
+    }
+}
+
+#[async_trait]
+impl S3Access for Doorkeeper {
+    async fn check(&self, context: &mut S3AccessContext<'_>) -> S3Result {
+        let operation = &*context.s3_op().name().to_owned();
+        context
+            .extensions_mut()
+            .get::<Arc<Exchange>>()
+            .map(|exchange| exchange.operation.set(operation.into()));
+        guards::check_route(operation, context.method(), context.uri())?;
+        if context.credentials().is_some() || self.access.anonymous {
+            return Ok(());
+        }
+        let bucket = context.s3_path().get_bucket_name().ok_or_else(denied)?;
+        let acl = self.objects.bucket(&bucket.into()).await?.acl;
+        let allowed = match operation {
+            "GetObject" | "HeadObject" | "GetObjectAttributes" => {
+                context.extensions_mut().insert(Stranger { may_list: acl.lets_anyone_read() });
+                true
+            }
+            "HeadBucket"
+            | "ListObjects"
+            | "ListObjectsV2"
+            | "ListObjectVersions"
+            | "ListMultipartUploads" => acl.lets_anyone_read(),
+            "PutObject"
+            | "PostObject"
+            | "DeleteObject"
+            | "DeleteObjects"
+            | "CreateMultipartUpload"
+            | "UploadPart"
+            | "ListParts"
+            | "CompleteMultipartUpload"
+            | "AbortMultipartUpload" => acl == Acl::PublicReadWrite,
+            _ => false,
+        };
+        if allowed { Ok(()) } else { Err(denied()) }
+    }
+
+    /// Covers POST forms too, whose signature and options are fields that the guards do not see.
+    async fn put_object(&self, request: &mut S3Request<PutObjectInput>) -> S3Result {
+        // Only version 4 names a region.
+        if request.credentials.is_some() && request.region.is_none() && !self.access.allow_sigv2 {
+            return Err(guards::sigv2_refusal());
+        }
+        let input = &request.input;
+        let keys = [
+            &input.sse_customer_algorithm,
+            &input.sse_customer_key,
+            &input.ssekms_key_id,
+            &input.ssekms_encryption_context,
+        ];
+        let grants =
+            [&input.grant_read, &input.grant_read_acp, &input.grant_write_acp, &input.grant_full_control];
+        let locks = [
+            input.object_lock_mode.is_some(),
+            input.object_lock_retain_until_date.is_some(),
+            input.object_lock_legal_hold_status.is_some(),
+        ];
+        match () {
+            () if input.server_side_encryption.is_some() || keys.iter().any(|key| key.is_some()) => {
+                Err(guards::unsupported("server-side encryption"))
+            }
+            () if locks.contains(&true) => Err(guards::unsupported("object locks")),
+            () if grants.iter().any(|grant| grant.is_some()) => {
+                Err(guards::unsupported("grants other than canned ACLs"))
+            }
+            () if input.write_offset_bytes.is_some() => Err(guards::unsupported("appending")),
+            () => Ok(()),
+        }
+    }
+}
+
+impl S3Host for Doorkeeper {
+    /// Any name but a subdomain of the server's own is served path-style.
+    fn parse_host_header<'a>(&'a self, host: &'a str) -> S3Result<VirtualHost<'a>> {
+        Ok(bucket_in_host(host, &self.access)
+            .into_iter()
+            .fold(VirtualHost::new(host), VirtualHost::with_bucket))
+    }
+}
+
+fn bucket_in_host(host: &str, access: &Access) -> Option<String> {
+    let name = host.split(':').next()?.to_ascii_lowercase();
+    Some(name.strip_suffix(access.domain.as_deref()?)?.strip_suffix('.')?.to_owned())
+}
+
+/// The bucket, and what follows it in the path, before s3s has parsed the request.
+fn split_target(parts: &Parts, access: &Access) -> (String, bool) {
+    let path = urlencoding::decode(parts.uri.path()).unwrap_or_default();
+    let path = path.strip_prefix('/').unwrap_or_default();
+    match header_text(&parts.headers, "host").and_then(|host| bucket_in_host(host, access)) {
+        Some(bucket) => (bucket, !path.is_empty()),
+        None => path
+            .split_once('/')
+            .map_or((path.into(), false), |(bucket, key)| (bucket.into(), !key.is_empty())),
+    }
+}
+
+pub fn bucket_of(parts: &Parts, access: &Access) -> String {
+    split_target(parts, access).0
+}
+
+pub fn names_an_object(parts: &Parts, access: &Access) -> bool {
+    split_target(parts, access).1
+}

@@ -1,0 +1,117 @@
+//! Canned ACLs. There is one key pair, so there is one owner, and all that an ACL decides is what
+//! unsigned requests may do.
+
+use s3s::dto::*;
+use s3s::{S3Result, s3_error};
+
+use super::{Gateway, guards, object_name};
+use crate::catalog::records::{Acl, Object};
+
+const OWNER: &str = "fano";
+const EVERYONE: &str = "http://acs.amazonaws.com/groups/global/AllUsers";
+const SIGNED_IN: &str = "http://acs.amazonaws.com/groups/global/AuthenticatedUsers";
+
+pub fn owner() -> Owner {
+    Owner { id: Some(OWNER.into()), display_name: Some(OWNER.into()) }
+}
+
+pub fn initiator() -> Initiator {
+    Initiator { id: Some(OWNER.into()), display_name: Some(OWNER.into()) }
+}
+
+pub fn canned(name: Option<&str>) -> S3Result<Acl> {
+    match name {
+        None | Some("private" | "bucket-owner-read" | "bucket-owner-full-control") => Ok(Acl::Private),
+        Some("public-read") => Ok(Acl::PublicRead),
+        Some("public-read-write") => Ok(Acl::PublicReadWrite),
+        Some("authenticated-read") => Ok(Acl::AuthenticatedRead),
+        Some(_) => Err(s3_error!(
+            InvalidArgument,
+            "the canned ACLs are private, public-read, public-read-write and authenticated-read"
+        )),
+    }
+}
+
+/// The groups that an ACL lets in, and what they may do.
+fn group_grants(acl: Acl) -> &'static [(&'static str, &'static str)] {
+    match acl {
+        Acl::Private => &[],
+        Acl::PublicRead => &[(EVERYONE, Permission::READ)],
+        Acl::PublicReadWrite => &[(EVERYONE, Permission::READ), (EVERYONE, Permission::WRITE)],
+        Acl::AuthenticatedRead => &[(SIGNED_IN, Permission::READ)],
+    }
+}
+
+fn grants(acl: Acl) -> Option<Vec<Grant>> {
+    let grant = |kind, uri: Option<&str>, permission| {
+        let id = uri.is_none().then(|| OWNER.to_owned());
+        let grantee = Grantee {
+            type_: Type::from_static(kind),
+            uri: uri.map(Into::into),
+            display_name: id.clone(),
+            id,
+            email_address: None,
+        };
+        Grant { grantee: Some(grantee), permission: Some(Permission::from_static(permission)) }
+    };
+    let groups =
+        group_grants(acl).iter().map(|&(group, permission)| grant(Type::GROUP, Some(group), permission));
+    Some(groups.chain([grant(Type::CANONICAL_USER, None, Permission::FULL_CONTROL)]).collect())
+}
+
+/// A list of grants is accepted if it says the same as a canned ACL.
+fn requested(name: Option<&str>, policy: Option<AccessControlPolicy>) -> S3Result<Acl> {
+    let policy = match (name, policy) {
+        (Some(_), None) => return canned(name),
+        (None, Some(policy)) => policy,
+        _ => return Err(s3_error!(InvalidRequest, "give either x-amz-acl or an access control policy")),
+    };
+    let is_owner =
+        |grant: &&Grant| grant.grantee.as_ref().is_some_and(|grantee| grantee.id.as_deref() == Some(OWNER));
+    let others = policy.grants.iter().flatten().filter(|grant| !is_owner(grant)).map(|grant| {
+        let group = grant.grantee.as_ref().and_then(|grantee| grantee.uri.as_deref());
+        (group.unwrap_or_default(), grant.permission.as_ref().map_or("", Permission::as_str))
+    });
+    let others = Vec::from_iter(std::collections::BTreeSet::from_iter(others));
+    let same = [Acl::Private, Acl::PublicRead, Acl::PublicReadWrite, Acl::AuthenticatedRead]
+        .into_iter()
+        .find(|&acl| group_grants(acl) == others);
+    same.ok_or_else(|| guards::unsupported("grants other than canned ACLs"))
+}
+
+impl Gateway {
+    pub(super) async fn bucket_acl(&self, input: GetBucketAclInput) -> S3Result<GetBucketAclOutput> {
+        Ok(GetBucketAclOutput {
+            grants: grants(self.objects.bucket(&input.bucket).await?.acl),
+            owner: Some(owner()),
+        })
+    }
+
+    pub(super) async fn set_bucket_acl(&self, input: PutBucketAclInput) -> S3Result<PutBucketAclOutput> {
+        let acl = requested(input.acl.as_ref().map(BucketCannedACL::as_str), input.access_control_policy)?;
+        self.objects.amend_bucket(&input.bucket, |bucket| bucket.acl = acl).await?;
+        Ok(PutBucketAclOutput {})
+    }
+
+    pub(super) async fn object_acl(&self, input: GetObjectAclInput) -> S3Result<GetObjectAclOutput> {
+        let object =
+            self.objects.head(&object_name(input.bucket, input.key, input.version_id.as_deref())?).await?;
+        Ok(GetObjectAclOutput {
+            grants: grants(object.attributes.acl),
+            owner: Some(owner()),
+            ..Default::default()
+        })
+    }
+
+    pub(super) async fn set_object_acl(&self, input: PutObjectAclInput) -> S3Result<PutObjectAclOutput> {
+        let acl = requested(input.acl.as_ref().map(ObjectCannedACL::as_str), input.access_control_policy)?;
+        let change = |object: &mut Object| {
+            object.attributes.acl = acl;
+            Ok(())
+        };
+        self.objects
+            .amend(&object_name(input.bucket, input.key, input.version_id.as_deref())?, change)
+            .await?;
+        Ok(PutObjectAclOutput::default())
+    }
+}

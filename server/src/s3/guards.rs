@@ -1,0 +1,176 @@
+//! Refusals that s3s does not make: of signatures that prove too little, and of requests for what Fano
+//! does not do, which must never be accepted and ignored.
+
+use http::header::AUTHORIZATION;
+use http::request::Parts;
+use http::{HeaderName, HeaderValue, Method, Uri};
+use s3s::dto::{Timestamp, TimestampFormat};
+use s3s::{S3Error, S3Result, s3_error};
+
+use super::{CODE_HEADER, header_text};
+use crate::Access;
+
+const MAX_PRESIGNED_SECONDS: u64 = 7 * 24 * 3600;
+const MAX_CLOCK_SKEW: time::Duration = time::Duration::minutes(15);
+
+/// They change nothing about what a request does.
+const MAY_BE_UNSIGNED: [&str; 2] = ["x-amz-content-sha256", "x-amz-user-agent"];
+
+/// Prefixes of headers, and what they ask for.
+const UNSUPPORTED: [(&str, &str); 7] = [
+    ("x-amz-server-side-encryption", "server-side encryption"),
+    ("x-amz-copy-source-server-side-encryption", "server-side encryption"),
+    ("x-amz-object-lock-", "object locks"),
+    ("x-amz-bucket-object-lock-", "object locks"),
+    ("x-amz-grant-", "grants other than canned ACLs"),
+    ("x-amz-write-offset-bytes", "appending"),
+    ("x-amz-rename-source", "renaming"),
+];
+
+/// The decoded pairs of a query string.
+pub struct Query(Vec<(String, String)>);
+
+impl Query {
+    pub fn of(uri: &Uri) -> Self {
+        Self(form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes()).into_owned().collect())
+    }
+
+    pub fn get(&self, name: &str) -> Option<&str> {
+        self.0.iter().find(|(candidate, _)| candidate == name).map(|(_, value)| &**value)
+    }
+
+    /// Whether there is a name without a value, such as `?tagging`.
+    pub fn has_subresource(&self) -> bool {
+        self.0.iter().any(|(name, value)| value.is_empty() && !name.to_ascii_lowercase().starts_with("x-"))
+    }
+}
+
+/// Returns whether the request claims to be signed. s3s checks that claim.
+pub fn check(parts: &mut Parts, query: &Query, access: &Access) -> S3Result<bool> {
+    // s3s passes over a header that is repeated, as if it were not there.
+    let repeated = parts
+        .headers
+        .keys()
+        .find(|name| parts.headers.get_all(*name).iter().nth(1).is_some() && is_single(name));
+    if let Some(name) = repeated {
+        return Err(s3_error!(InvalidRequest, "the header {name} is given twice"));
+    }
+    let authorization = parts.headers.get(AUTHORIZATION).map(|value| value.to_str().unwrap_or("?"));
+    let is_presigned = query.get("X-Amz-Signature").is_some();
+    let is_v2_header = authorization.is_some_and(|value| value.starts_with("AWS "));
+    let is_v2 = is_v2_header || query.get("Signature").is_some();
+    let is_signed = is_v2 || is_presigned || authorization.is_some();
+
+    if is_v2 {
+        if !access.allow_sigv2 {
+            return Err(sigv2_refusal());
+        }
+        if is_v2_header {
+            check_v2_clock(parts)?;
+        }
+    } else if is_presigned {
+        if query
+            .get("X-Amz-Expires")
+            .and_then(|seconds| seconds.parse().ok())
+            .is_none_or(|seconds: u64| seconds > MAX_PRESIGNED_SECONDS)
+        {
+            return Err(s3_error!(
+                AuthorizationQueryParametersError,
+                "X-Amz-Expires must be between 0 and {MAX_PRESIGNED_SECONDS} seconds"
+            ));
+        }
+        check_all_signed(parts, query.get("X-Amz-SignedHeaders").unwrap_or_default())?;
+    } else if let Some((_, rest)) = authorization.and_then(|value| value.rsplit_once("SignedHeaders=")) {
+        check_all_signed(parts, rest.split(',').next().unwrap_or_default())?;
+    }
+
+    // Version 2 does not sign these parameters, so there they are only looked at, to be refused.
+    let hoisted = hoisted_headers(query)?;
+    let names = parts.headers.iter().chain(hoisted.iter().map(|(name, value)| (name, value)));
+    for (name, _) in names.filter(|(_, value)| !value.as_bytes().eq_ignore_ascii_case(b"false")) {
+        if let Some((_, feature)) = UNSUPPORTED.iter().find(|(prefix, _)| name.as_str().starts_with(prefix)) {
+            return Err(unsupported(feature));
+        }
+    }
+    for (name, value) in hoisted.into_iter().filter(|_| !is_v2) {
+        parts.headers.entry(name).or_insert(value);
+    }
+    Ok(is_signed)
+}
+
+/// s3s takes a subresource that it does not know for the plain operation, which would overwrite or delete.
+pub fn check_route(operation: &str, method: &Method, uri: &Uri) -> S3Result {
+    let query = Query::of(uri);
+    let is_plain =
+        matches!(operation, "PutObject" | "CopyObject" | "DeleteObject" | "CreateBucket" | "DeleteBucket");
+    let means_more =
+        query.has_subresource() || ["uploadId", "partNumber"].iter().any(|name| query.get(name).is_some());
+    match is_plain && means_more {
+        true => Err(s3_error!(
+            NotImplemented,
+            "{method} with these query parameters is not an operation that Fano has"
+        )),
+        false => Ok(()),
+    }
+}
+
+pub fn unsupported(feature: &str) -> S3Error {
+    s3_error!(NotImplemented, "Fano does not support {feature}")
+}
+
+pub fn sigv2_refusal() -> S3Error {
+    s3_error!(
+        InvalidRequest,
+        "The authorization mechanism you have provided is not supported. Please use AWS4-HMAC-SHA256 (in boto3, \
+         signature_version=s3v4), or start the server with --allow-sigv2."
+    )
+}
+
+fn is_single(name: &HeaderName) -> bool {
+    name == AUTHORIZATION
+        || name == http::header::HOST
+        || name == CODE_HEADER
+        || (name.as_str().starts_with("x-amz-") && name != "x-amz-object-attributes")
+}
+
+/// Or whoever holds a presigned PUT could add `x-amz-copy-source`, and read any object through it.
+fn check_all_signed(parts: &Parts, signed_headers: &str) -> S3Result {
+    let matters = |name: &&str| {
+        (name.starts_with("x-amz-") || [CODE_HEADER, "host"].contains(name))
+            && !MAY_BE_UNSIGNED.contains(name)
+    };
+    let is_signed = |name: &&str| signed_headers.split(';').any(|signed| signed.trim() == *name);
+    match parts.headers.keys().map(HeaderName::as_str).filter(matters).find(|name| !is_signed(name)) {
+        Some(name) => {
+            Err(s3_error!(AccessDenied, "the header {name} is present in the request but was not signed"))
+        }
+        None => Ok(()),
+    }
+}
+
+fn check_v2_clock(parts: &Parts) -> S3Result {
+    let date = header_text(&parts.headers, "x-amz-date").or(header_text(&parts.headers, "date"));
+    let date =
+        date.and_then(|date| Timestamp::parse(TimestampFormat::HttpDate, &date.replace("+0000", "GMT")).ok());
+    let date =
+        date.ok_or_else(|| s3_error!(AccessDenied, "the request needs a valid Date or x-amz-date header"))?;
+    match (time::OffsetDateTime::now_utc() - time::OffsetDateTime::from(date)).abs() <= MAX_CLOCK_SKEW {
+        true => Ok(()),
+        false => Err(s3_error!(RequestTimeTooSkewed, "the request's time is too far from the server's")),
+    }
+}
+
+/// Some SDKs move headers into a presigned URL's query, where s3s would overlook them.
+fn hoisted_headers(query: &Query) -> S3Result<Vec<(HeaderName, HeaderValue)>> {
+    // The signature's own parameters start with a capital. A checksum there is that of an empty body.
+    let is_header = |name: &str| {
+        let is_refused = UNSUPPORTED.iter().any(|(prefix, _)| name.to_ascii_lowercase().starts_with(prefix));
+        is_refused
+            || (name.starts_with("x-amz-") && !name.contains("checksum") && !MAY_BE_UNSIGNED.contains(&name))
+    };
+    let header = |(name, value): &(String, String)| match (name.parse(), value.parse()) {
+        (Ok(name), Ok(value)) => Ok((name, value)),
+        _ => Err(s3_error!(InvalidArgument, "an x-amz- query parameter is not a valid header")),
+    };
+    query.0.iter().filter(|(name, _)| is_header(name)).map(header).collect()
+}

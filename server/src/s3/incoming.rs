@@ -1,0 +1,277 @@
+//! Takes in a body: counts it, hashes it, and holds it to everything that the request said about it.
+
+use std::sync::Arc;
+
+use base64_simd::STANDARD as BASE64;
+use bytes::Bytes;
+use fano_protocol::UploadId;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use http::HeaderMap;
+use md5::{Digest, Md5};
+use s3s::dto::StreamingBlob;
+use s3s::{S3Error, S3Request, S3Result, StdError, TrailingHeaders, s3_error};
+
+use super::checksums::Hasher;
+use super::front::{Chunks, Exchange};
+use super::{Gateway, errors, header_text};
+use crate::catalog::records::{Algorithm, Checksum, Part};
+use crate::stripes::{Codec, Staged};
+
+/// What a request says about its body.
+#[derive(Default)]
+pub struct Claims {
+    pub length: Option<u64>,
+    pub md5: Option<[u8; 16]>,
+    /// The checksum to compute and keep.
+    pub algorithm: Option<Algorithm>,
+    expected: Expected,
+    /// The payload hash of an unsigned request, which s3s does not look at.
+    sha256: Option<Vec<u8>>,
+}
+
+#[derive(Default)]
+enum Expected {
+    #[default]
+    Nothing,
+    Value(String),
+    Trailer(Option<TrailingHeaders>),
+}
+
+/// A body that has been written, and is as it was said to be.
+pub struct Received {
+    pub staged: Staged,
+    pub md5: [u8; 16],
+    pub checksum: Option<Checksum>,
+}
+
+impl Received {
+    pub fn part(&self, number: u16) -> Part {
+        Part { number, extent: self.staged.extent, checksum: self.checksum.clone() }
+    }
+}
+
+impl Claims {
+    pub fn of_request<T>(request: &S3Request<T>, length: Option<i64>) -> S3Result<Self> {
+        let mut claims = Self::from_headers(&request.headers, request.trailing_headers.clone())?;
+        let decoded_length = header_text(&request.headers, "x-amz-decoded-content-length")
+            .and_then(|length| length.parse().ok());
+        claims.length = decoded_length
+            .filter(|_| super::chunked::is_chunked(&request.headers))
+            .or(length.map(i64::unsigned_abs));
+        if request.credentials.is_none() {
+            claims.sha256 = header_text(&request.headers, "x-amz-content-sha256")
+                .and_then(|hash| hex_simd::decode_to_vec(hash).ok());
+        }
+        Ok(claims)
+    }
+
+    pub fn from_headers(headers: &HeaderMap, trailers: Option<TrailingHeaders>) -> S3Result<Self> {
+        let mut claims = Self::default();
+        if let Some(md5) = headers.get("content-md5") {
+            claims.expect_md5(md5.as_bytes())?;
+        }
+        for (name, value) in headers {
+            match name.as_str().strip_prefix("x-amz-checksum-") {
+                None | Some("algorithm" | "mode" | "type") => {}
+                Some(name) => {
+                    claims.expect_value(Algorithm::named(name)?, value.to_str().unwrap_or_default())?
+                }
+            }
+        }
+        if let Some(trailer) = headers.get("x-amz-trailer") {
+            let trailer = trailer.to_str().unwrap_or_default().to_ascii_lowercase();
+            claims.expect(
+                Algorithm::named(trailer.trim_start_matches("x-amz-checksum-"))?,
+                Expected::Trailer(trailers),
+            )?;
+        }
+        for name in ["x-amz-sdk-checksum-algorithm", "x-amz-checksum-algorithm"] {
+            header_text(headers, name).map(|name| claims.compute(Algorithm::named(name)?)).transpose()?;
+        }
+        Ok(claims)
+    }
+
+    pub fn expect_md5(&mut self, base64: &[u8]) -> S3Result {
+        let md5 = BASE64.decode_to_vec(base64).ok().and_then(|md5| md5.try_into().ok());
+        self.md5 =
+            Some(md5.ok_or_else(|| s3_error!(InvalidDigest, "Content-MD5 must be 16 bytes in base64"))?);
+        Ok(())
+    }
+
+    pub fn expect_value(&mut self, algorithm: Algorithm, value: &str) -> S3Result {
+        self.expect(algorithm, Expected::Value(value.into()))
+    }
+
+    /// Asks for a checksum to be kept, whether or not one was sent.
+    pub fn compute(&mut self, algorithm: Algorithm) -> S3Result {
+        match *self.algorithm.get_or_insert(algorithm) {
+            other if other != algorithm => Err(s3_error!(
+                InvalidRequest,
+                "the checksum is {}, but {} is expected",
+                other.name(),
+                algorithm.name()
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    fn expect(&mut self, algorithm: Algorithm, expected: Expected) -> S3Result {
+        if !matches!(std::mem::replace(&mut self.expected, expected), Expected::Nothing) {
+            return Err(s3_error!(InvalidRequest, "a request may carry one x-amz-checksum- value only"));
+        }
+        self.compute(algorithm)
+    }
+
+    pub fn md5_only(self) -> Self {
+        Self { md5: self.md5, ..Self::default() }
+    }
+
+    /// The same chunks, ending in an error if they are not as claimed.
+    pub fn verifying(self, chunks: Chunks, exchange: Arc<Exchange>) -> Chunks {
+        let verifier = Verifier::new(self, u64::MAX, Some(exchange));
+        let step = async |(mut chunks, mut verifier): (Chunks, Verifier)| {
+            Ok(verifier.pass(chunks.try_next().await?)?.map(|chunk| (chunk, (chunks, verifier))))
+        };
+        stream::try_unfold((chunks, verifier), step).boxed()
+    }
+}
+
+struct Verifier {
+    claims: Claims,
+    max_bytes: u64,
+    exchange: Option<Arc<Exchange>>,
+    bytes: u64,
+    md5: Md5,
+    hasher: Option<Hasher>,
+    sha256: Option<Hasher>,
+    outcome: Option<([u8; 16], Option<Checksum>)>,
+}
+
+impl Verifier {
+    fn new(claims: Claims, max_bytes: u64, exchange: Option<Arc<Exchange>>) -> Self {
+        let (hasher, sha256) = (
+            claims.algorithm.map(Hasher::new),
+            claims.sha256.as_ref().map(|_| Hasher::new(Algorithm::Sha256)),
+        );
+        Self { claims, max_bytes, exchange, bytes: 0, md5: Md5::new(), hasher, sha256, outcome: None }
+    }
+
+    /// Takes each chunk in turn, and then `None`.
+    fn pass(&mut self, chunk: Option<Bytes>) -> S3Result<Option<Bytes>> {
+        let Some(chunk) = chunk else { return self.finish().map(|()| None) };
+        self.bytes += chunk.len() as u64;
+        if self.bytes > self.max_bytes {
+            return Err(too_large(self.max_bytes));
+        }
+        if self.claims.length.is_some_and(|length| self.bytes > length) {
+            return Err(s3_error!(IncompleteBody, "the body is longer than its declared length"));
+        }
+        self.md5.update(&chunk);
+        self.hasher.iter_mut().chain(&mut self.sha256).for_each(|hasher| hasher.update(&chunk));
+        Ok(Some(chunk))
+    }
+
+    fn finish(&mut self) -> S3Result {
+        if self.claims.length.is_some_and(|length| self.bytes != length) {
+            return Err(s3_error!(
+                IncompleteBody,
+                "the body is shorter than its declared length, so nothing was stored"
+            ));
+        }
+        let md5: [u8; 16] = self.md5.finalize_reset().into();
+        if self.claims.md5.is_some_and(|claimed| claimed != md5) {
+            return Err(s3_error!(BadDigest, "the Content-MD5 that was sent does not match the data"));
+        }
+        if self.sha256.take().map(|hasher| hasher.finish().value) != self.claims.sha256 {
+            return Err(sha256_mismatch());
+        }
+        let checksum = self.hasher.take().map(Hasher::finish);
+        match (&checksum, &self.claims.expected) {
+            (Some(checksum), Expected::Value(value)) => checksum.verify(value)?,
+            (Some(checksum), Expected::Trailer(signed)) => {
+                let name = checksum.kind.algorithm.header();
+                let read = |trailers: &HeaderMap| header_text(trailers, &name).map(str::to_owned);
+                let unsigned = self.exchange.as_ref().and_then(|exchange| exchange.trailers.get());
+                let value =
+                    signed.as_ref().and_then(|trailers| trailers.read(read)).or(unsigned.map(read)).flatten();
+                checksum.verify(&value.ok_or_else(|| {
+                    s3_error!(InvalidRequest, "the trailer {name} was announced but not sent")
+                })?)?;
+            }
+            _ => {}
+        }
+        self.outcome = Some((md5, checksum));
+        Ok(())
+    }
+}
+
+/// A body to be stored.
+pub struct Incoming {
+    pub chunks: Chunks,
+    pub claims: Claims,
+    pub exchange: Option<Arc<Exchange>>,
+}
+
+impl Incoming {
+    pub fn of_request<T>(request: &S3Request<T>, body: Option<StreamingBlob>, claims: Claims) -> Self {
+        let chunks = stream::iter(body).flatten().map_err(body_error).boxed();
+        Self { chunks, claims, exchange: request.extensions.get().cloned() }
+    }
+
+    pub fn copy(
+        contents: impl Stream<Item = Result<Bytes, crate::stripes::Error>> + Send + 'static,
+        length: u64,
+        algorithm: Option<Algorithm>,
+    ) -> Self {
+        let claims = Claims { length: Some(length), algorithm, ..Claims::default() };
+        Self { chunks: contents.err_into().boxed(), claims, exchange: None }
+    }
+}
+
+impl Gateway {
+    pub(super) async fn receive(
+        &self,
+        upload: UploadId,
+        codec: &Arc<Codec>,
+        incoming: Incoming,
+        max_bytes: u64,
+    ) -> S3Result<Received> {
+        let Incoming { mut chunks, claims, exchange } = incoming;
+        let length = claims.length;
+        if length > Some(max_bytes) {
+            return Err(too_large(max_bytes));
+        }
+        let mut verifier = Verifier::new(claims, max_bytes, exchange);
+        let verified = stream::poll_fn(|context| {
+            chunks
+                .poll_next_unpin(context)
+                .map(|chunk| chunk.transpose().and_then(|chunk| verifier.pass(chunk)).transpose())
+        });
+        let staged = self.objects.stripes.write(upload, codec, length, verified).await?;
+        let (md5, checksum) = verifier.outcome.expect("the writer reads the body to its end");
+        Ok(Received { staged, md5, checksum })
+    }
+}
+
+fn too_large(max_bytes: u64) -> S3Error {
+    s3_error!(EntityTooLarge, "the upload is larger than the limit of {} GiB", max_bytes >> 30)
+}
+
+fn sha256_mismatch() -> S3Error {
+    errors::custom(
+        "XAmzContentSHA256Mismatch",
+        http::StatusCode::BAD_REQUEST,
+        "x-amz-content-sha256 does not match the data",
+    )
+}
+
+/// s3s keeps the types of these errors private, so their names are all there is to go by.
+fn body_error(error: StdError) -> S3Error {
+    match error.to_string() {
+        text if text.contains("Sha256Mismatch") => sha256_mismatch(),
+        text if text.contains("SignatureMismatch") => {
+            s3_error!(SignatureDoesNotMatch, "a chunk does not match its signature")
+        }
+        _ => s3_error!(IncompleteBody, "the request's body is malformed or cut short, so nothing was stored"),
+    }
+}

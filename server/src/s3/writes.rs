@@ -1,0 +1,168 @@
+//! PutObject, POST forms and CopyObject.
+
+use std::sync::Arc;
+
+use fano_protocol::{UploadId, now_ms};
+use hex_simd::AsciiCase;
+use http::{HeaderMap, Method};
+use s3s::dto::*;
+use s3s::{S3Request, S3Result, s3_error};
+
+use super::attributes::{attributes_of, requested_code};
+use super::checksums::{checksum_fields, with_checksum};
+use super::conditions::{self, ReadConditions, Verdict, WriteConditions};
+use super::incoming::{Claims, Incoming};
+use super::{Gateway, guards, object_name, timestamp};
+use crate::catalog::records::{Algorithm, Attributes, Object, ObjectName};
+use crate::objects::{Error, Opened};
+use crate::stripes::Codec;
+
+/// S3's limit on an object. Unlike S3, one PUT may bring all of it.
+pub const MAX_OBJECT_BYTES: u64 = 5 << 40;
+const MAX_KEY_BYTES: usize = 1024;
+
+impl Gateway {
+    pub(super) async fn put(&self, mut request: S3Request<PutObjectInput>) -> S3Result<PutObjectOutput> {
+        let attributes = attributes_of!(request.input)?;
+        let (body, input) = (request.input.body.take(), &request.input);
+        let is_form = request.method == Method::POST;
+        let claims =
+            if is_form { form_claims(input)? } else { Claims::of_request(&request, input.content_length)? };
+        // A form's policy covers its fields, and not the headers around them.
+        let spec = if is_form { None } else { requested_code(&request.headers)? };
+        let incoming = Incoming::of_request(&request, body, claims);
+
+        let input = request.input;
+        if input.key.is_empty() || input.key.len() > MAX_KEY_BYTES {
+            return Err(s3_error!(KeyTooLongError, "a key must have 1 to {MAX_KEY_BYTES} bytes"));
+        }
+        let name = object_name(input.bucket, input.key, None)?;
+        let codec = self.objects.code_for(&self.objects.bucket(&name.bucket).await?, spec.as_ref()).await?;
+        let conditions = WriteConditions::new(input.if_match, input.if_none_match);
+        let object = self.store(&name, &codec, incoming, attributes, &conditions).await?;
+        let checksum_type = object.checksum.as_ref().map(|checksum| checksum.kind.dto());
+        let output =
+            PutObjectOutput { e_tag: Some(conditions::etag(&object)), checksum_type, ..Default::default() };
+        Ok(with_checksum!(object.checksum.as_ref().map(|checksum| (checksum, 1)), output))
+    }
+
+    pub(super) async fn copy(&self, mut request: S3Request<CopyObjectInput>) -> S3Result<CopyObjectOutput> {
+        let names_class = request.input.storage_class.is_some();
+        let given = attributes_of!(request.input)?;
+        let (input, headers) = (request.input, &request.headers);
+        let (spec, conditions) = (requested_code(headers)?, WriteConditions::from_headers(headers)?);
+        let algorithm = input.checksum_algorithm.map(|name| Algorithm::named(name.as_str())).transpose()?;
+        let name = object_name(input.bucket, input.key, None)?;
+        let bucket = self.objects.bucket(&name.bucket).await?;
+        let since = (input.copy_source_if_modified_since, input.copy_source_if_unmodified_since);
+        let (source_name, source) = self.open_source(input.copy_source, headers, since).await?;
+
+        let replaces_metadata = is_replace(input.metadata_directive.as_ref().map(MetadataDirective::as_str))?;
+        let replaces_tags = is_replace(input.tagging_directive.as_ref().map(TaggingDirective::as_str))?;
+        let pick = |replaces| if replaces { &given } else { &source.object.attributes };
+        let mut attributes = Attributes {
+            tags: pick(replaces_tags).tags.clone(),
+            acl: given.acl,
+            ..pick(replaces_metadata).clone()
+        };
+        attributes.adopt_storage_class(&given);
+
+        let object = if source_name == name && spec.is_none() && algorithm.is_none() {
+            if !replaces_metadata && !names_class {
+                return Err(s3_error!(
+                    InvalidRequest,
+                    "a copy of an object onto itself must change its metadata, checksum or code"
+                ));
+            }
+            let relabel = |object: &mut Object| {
+                conditions.check(Some(object))?;
+                if object.upload != source.object.upload {
+                    return Err(Error::Contended);
+                }
+                (object.attributes, object.modified_ms) = (attributes.clone(), now_ms());
+                Ok(())
+            };
+            self.objects.amend(&name, relabel).await?
+        } else {
+            let codec = self.objects.code_for(&bucket, spec.as_ref()).await?;
+            let algorithm =
+                algorithm.or(source.object.checksum.as_ref().map(|checksum| checksum.kind.algorithm));
+            let size = source.object.bytes();
+            let incoming = Incoming::copy(self.objects.read(&source, 0..size).await?, size, algorithm);
+            self.store(&name, &codec, incoming, attributes, &conditions).await?
+        };
+
+        let result = CopyObjectResult {
+            e_tag: Some(conditions::etag(&object)),
+            last_modified: Some(timestamp(object.modified_ms)),
+            checksum_type: object.checksum.as_ref().map(|checksum| checksum.kind.dto()),
+            ..Default::default()
+        };
+        let result =
+            with_checksum!(object.checksum.as_ref().map(|checksum| (checksum, object.parts.len())), result);
+        Ok(CopyObjectOutput { copy_object_result: Some(result), ..Default::default() })
+    }
+
+    /// `since` are the dates of the source's if-modified and if-unmodified conditions.
+    pub(super) async fn open_source(
+        &self,
+        source: CopySource,
+        headers: &HeaderMap,
+        since: (Option<Timestamp>, Option<Timestamp>),
+    ) -> S3Result<(ObjectName, Opened)> {
+        let CopySource::Bucket { bucket, key, version_id } = source else {
+            return Err(guards::unsupported("access points"));
+        };
+        let name = object_name(bucket.into(), key.into(), version_id.as_deref())?;
+        let opened = self.objects.open(&name).await?;
+        match ReadConditions::new(headers, "x-amz-copy-source-", since.0, since.1).evaluate(&opened.object)? {
+            Verdict::Proceed => Ok((name, opened)),
+            Verdict::NotModified => Err(Error::PreconditionFailed.into()),
+        }
+    }
+
+    async fn store(
+        &self,
+        name: &ObjectName,
+        codec: &Arc<Codec>,
+        incoming: Incoming,
+        attributes: Attributes,
+        conditions: &WriteConditions,
+    ) -> S3Result<Object> {
+        let condition = |current: Option<&Object>| conditions.check(current);
+        if !conditions.is_empty() {
+            self.objects.check(name, &condition).await?;
+        }
+        let received = self.receive(UploadId::random(), codec, incoming, MAX_OBJECT_BYTES).await?;
+        let object = Object {
+            upload: received.staged.upload(),
+            code: codec.id,
+            modified_ms: now_ms(),
+            etag: hex_simd::encode_to_string(received.md5, AsciiCase::Lower),
+            checksum: received.checksum.clone(),
+            attributes,
+            parts: vec![received.part(0)],
+        };
+        self.objects.put(name, &object, &received.staged, &condition).await?;
+        Ok(object)
+    }
+}
+
+fn form_claims(input: &PutObjectInput) -> S3Result<Claims> {
+    let mut claims = Claims::default();
+    claims.length = input.content_length.map(i64::unsigned_abs);
+    input.content_md5.iter().try_for_each(|md5| claims.expect_md5(md5.as_bytes()))?;
+    for (algorithm, value) in Algorithm::ALL.into_iter().zip(checksum_fields!(input)) {
+        value.iter().try_for_each(|value| claims.expect_value(algorithm, value))?;
+    }
+    input.checksum_algorithm.iter().try_for_each(|name| claims.compute(Algorithm::named(name.as_str())?))?;
+    Ok(claims)
+}
+
+fn is_replace(directive: Option<&str>) -> S3Result<bool> {
+    match directive {
+        None | Some("COPY") => Ok(false),
+        Some("REPLACE") => Ok(true),
+        Some(_) => Err(s3_error!(InvalidArgument, "a directive must be COPY or REPLACE")),
+    }
+}

@@ -1,0 +1,190 @@
+//! Frees shards that nothing refers to, once `--gc-grace` has passed.
+//!
+//! Garbage marks say which stripes are no longer wanted. A sweep of each node's inventory finds the rest:
+//! shards of writes that never committed, of repairs that lost a race, and of a node that was away.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use fano_client::NodeError;
+use fano_protocol::admin::NodeState;
+use fano_protocol::node::{MAX_PAGE, NodeAddress};
+use fano_protocol::{NodeId, ShardId, now_ms};
+use futures::{StreamExt, TryStreamExt, future};
+
+use super::Stripes;
+use crate::catalog::records::{Garbage, Stripe, UploadedPart};
+use crate::catalog::{Batch, CatalogError, Row, Span};
+
+const MARKS_AT_ONCE: usize = 64;
+/// The collector rests this many times as long as it worked.
+const REST_FACTOR: u32 = 10;
+const MIN_PAUSE: Duration = Duration::from_millis(250);
+const MAX_MARK_PAUSE: Duration = Duration::from_secs(60);
+
+#[derive(Debug, thiserror::Error)]
+enum SweepError {
+    #[error(transparent)]
+    Catalog(#[from] CatalogError),
+    #[error(transparent)]
+    Node(#[from] NodeError),
+}
+
+pub struct Collector {
+    stripes: Arc<Stripes>,
+    grace: Duration,
+}
+
+/// Shards whose stripes are gone, by node.
+type Freed = HashMap<NodeId, Vec<ShardId>>;
+
+impl Collector {
+    pub fn new(stripes: Arc<Stripes>, grace: Duration) -> Self {
+        Self { stripes, grace }
+    }
+
+    /// Never returns.
+    pub async fn run(&self) {
+        tokio::join!(self.follow_marks(), self.sweep_nodes());
+    }
+
+    async fn follow_marks(&self) {
+        loop {
+            tokio::time::sleep((self.grace / 4).clamp(MIN_PAUSE, MAX_MARK_PAUSE)).await;
+            if let Err(error) = self.collect_due_marks().await {
+                tracing::warn!("cannot collect garbage: {error}");
+            }
+        }
+    }
+
+    async fn collect_due_marks(&self) -> Result<(), CatalogError> {
+        let marks = self.stripes.catalog.scan(Span::<Garbage>::all());
+        let is_due = |mark: &Row<Garbage>| {
+            Duration::from_millis(now_ms().saturating_sub(mark.record.since_ms)) >= self.grace
+        };
+        let mut due = marks.try_filter(|mark| future::ready(is_due(mark))).chunks(MARKS_AT_ONCE);
+        while let Some(marks) = due.next().await {
+            let freed =
+                future::try_join_all(marks.into_iter().map(async |mark| self.collect(mark?).await)).await?;
+            let mut merged = Freed::new();
+            freed
+                .into_iter()
+                .flatten()
+                .for_each(|(node, shards)| merged.entry(node).or_default().extend(shards));
+            self.delete(merged).await;
+        }
+        Ok(())
+    }
+
+    /// Removes the stripes under one mark, and then the mark. Returns shards still to be deleted.
+    async fn collect(&self, mark: Row<Garbage>) -> Result<Freed, CatalogError> {
+        let (catalog, upload) = (&self.stripes.catalog, mark.key.0);
+        let mut freed = Freed::new();
+        if self.stripes.pins.is_pinned(upload) {
+            return Ok(freed);
+        }
+        // Writing the mark anew shuts out an upload that would still commit under it. Each later step
+        // checks the mark too, since the one that was read may be long gone.
+        let Some(revision) = catalog.commit(Batch::new().update(&mark)).await? else { return Ok(freed) };
+        let guarded = || Batch::new().expect::<Garbage>(&mark.key, Some(revision));
+
+        let covered = |row: &Row<Stripe>| future::ready(mark.record.covers(&mark.key, row.key));
+        let mut pages =
+            catalog.scan(Span::under(&mark.key)).try_filter(covered).chunks(Batch::MAX_OPERATIONS);
+        while let Some(page) = pages.next().await {
+            self.delete(std::mem::take(&mut freed)).await;
+            let page = page.into_iter().collect::<Result<Vec<_>, _>>()?;
+            if catalog
+                .commit(page.iter().fold(guarded(), |batch, row| batch.delete::<Stripe>(&row.key)))
+                .await?
+                .is_none()
+            {
+                return Ok(freed);
+            }
+            for row in &page {
+                let homes = row
+                    .record
+                    .shards
+                    .iter()
+                    .enumerate()
+                    .filter_map(|(index, shard)| Some((index, shard.home?)));
+                homes.for_each(|(index, home)| {
+                    freed.entry(home.node).or_default().push(row.key.shard(index, home.attempt))
+                });
+            }
+        }
+        if mark.key.1.is_none() {
+            let mut pages = catalog.scan(Span::<UploadedPart>::under(&upload)).chunks(Batch::MAX_OPERATIONS);
+            while let Some(page) = pages.next().await {
+                let batch = page.into_iter().try_fold(Batch::new(), |batch, row| {
+                    row.map(|row| batch.delete::<UploadedPart>(&row.key))
+                });
+                catalog.commit(batch?).await?;
+            }
+        }
+        catalog.commit(guarded().delete::<Garbage>(&mark.key)).await?;
+        Ok(freed)
+    }
+
+    /// A node that misses this is caught up by a sweep.
+    async fn delete(&self, freed: Freed) {
+        let deletions = freed.into_iter().map(async |(node, shards)| {
+            let Some(node) = self.stripes.cluster.node(node).filter(|node| node.state == NodeState::Up)
+            else {
+                return;
+            };
+            for page in shards.chunks(MAX_PAGE) {
+                if self.stripes.nodes.delete(&node.address, page).await.is_err() {
+                    return self.stripes.cluster.report_failure(node.address.id);
+                }
+            }
+        });
+        future::join_all(deletions).await;
+    }
+
+    async fn sweep_nodes(&self) {
+        let mut worked = Duration::ZERO;
+        loop {
+            tokio::time::sleep((self.grace / 2).max(MIN_PAUSE).max(worked * REST_FACTOR)).await;
+            worked = Duration::ZERO;
+            for node in self.stripes.cluster.nodes().into_iter().filter(|node| node.state == NodeState::Up) {
+                let started = Instant::now();
+                match self.sweep(&node.address).await {
+                    Ok(()) => worked += started.elapsed(),
+                    Err(error) => tracing::warn!("cannot sweep node {}: {error}", node.address.address),
+                }
+            }
+        }
+    }
+
+    async fn sweep(&self, node: &NodeAddress) -> Result<(), SweepError> {
+        let Stripes { catalog, nodes, pins, .. } = &*self.stripes;
+        let mut after = None;
+        loop {
+            let page = nodes.list(node, after).await?;
+            let Some(last) = page.last() else { return Ok(()) };
+            after = Some(last.id);
+            // The order matters. Whoever wrote a listed shard held a pin from before it was listed until
+            // after its commit. So once the pin is seen to be gone, the catalog has the final word.
+            let settled = page.iter().filter(|shard| Duration::from_millis(shard.age_ms) >= self.grace);
+            let mut orphans = std::collections::BTreeSet::from_iter(settled.map(|shard| shard.id));
+            orphans.retain(|shard| !pins.is_pinned(shard.stripe().upload()));
+            let (Some(first), Some(last)) = (orphans.first(), orphans.last()) else { continue };
+
+            let mut rows =
+                catalog.scan(Span::<Stripe>::all().starting_at(&first.stripe()).through(&last.stripe()));
+            while let Some(row) = rows.try_next().await? {
+                for (index, shard) in row.record.shards.iter().enumerate() {
+                    if let Some(home) = shard.home.filter(|home| home.node == node.id) {
+                        orphans.remove(&row.key.shard(index, home.attempt));
+                    }
+                }
+            }
+            if !orphans.is_empty() {
+                tracing::info!("freeing {} unreferenced shards on node {}", orphans.len(), node.address);
+                nodes.delete(node, &Vec::from_iter(orphans)).await?;
+            }
+        }
+    }
+}

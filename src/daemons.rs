@@ -1,0 +1,250 @@
+//! `fano server` and `fano node`.
+
+use std::io::IsTerminal;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use clap::Args;
+use clap::builder::BoolishValueParser;
+use fano_client::Http;
+use fano_codes::Spec;
+use fano_daemon::listener::Identity;
+use fano_protocol::Secret;
+use fano_server::{Access, KeyPair};
+use rustix::process::{Resource, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use crate::{output, values};
+
+#[derive(Args)]
+#[command(after_help = "\
+Secrets come from the environment: FANO_CLUSTER_SECRET (required, and shared with the nodes),
+FANO_ACCESS_KEY and FANO_SECRET_KEY (the S3 key pair), and FANO_ADMIN_TOKEN.
+
+Example:
+  FANO_CLUSTER_SECRET=... FANO_ACCESS_KEY=... FANO_SECRET_KEY=... fano server --dir /var/lib/fano")]
+pub struct ServerArguments {
+    /// Folder for the catalog
+    #[arg(long, env = "FANO_DIR")]
+    dir: PathBuf,
+    /// Where to serve S3
+    #[arg(long, env = "FANO_LISTEN", default_value = "127.0.0.1:9000", value_parser = values::listen_address, value_name = "HOST:PORT")]
+    listen: SocketAddr,
+    /// Where to serve the admin API, the metrics and the nodes' heartbeats
+    #[arg(long, env = "FANO_ADMIN_LISTEN", default_value = "127.0.0.1:9001", value_parser = values::listen_address, value_name = "HOST:PORT")]
+    admin_listen: SocketAddr,
+    /// The code for objects whose request and bucket name none
+    #[arg(long, env = "FANO_CODE", default_value = values::DEFAULT_CODE, value_parser = values::spec, value_name = "SPEC")]
+    code: Spec,
+    /// Open S3 and the admin API to everyone who can reach them
+    #[arg(long, env = "FANO_ANONYMOUS", value_parser = BoolishValueParser::new())]
+    anonymous: bool,
+    /// Also accept the obsolete AWS signature version 2
+    #[arg(long, env = "FANO_ALLOW_SIGV2", value_parser = BoolishValueParser::new())]
+    allow_sigv2: bool,
+    /// The server's DNS name; buckets are then also served as BUCKET.NAME
+    #[arg(long, env = "FANO_DOMAIN", value_name = "NAME")]
+    domain: Option<String>,
+    /// How long a node may be silent before its shards are rebuilt elsewhere
+    #[arg(long, env = "FANO_DEAD_AFTER", default_value = "10m", value_parser = values::timeout, value_name = "DURATION")]
+    dead_after: Duration,
+    /// How long shards are kept after nothing refers to them
+    #[arg(long, env = "FANO_GC_GRACE", default_value = "1h", value_parser = values::duration, value_name = "DURATION")]
+    gc_grace: Duration,
+    /// How long a client may stay idle, or stall a request or a response
+    #[arg(long, env = "FANO_CLIENT_TIMEOUT", default_value = "60s", value_parser = values::timeout, value_name = "DURATION")]
+    client_timeout: Duration,
+    /// The memory that requests in flight may hold; further ones get 503 SlowDown
+    #[arg(long, env = "FANO_MAX_INFLIGHT", default_value = "1280MiB", value_parser = values::size, value_name = "SIZE")]
+    max_inflight: u64,
+    #[command(flatten)]
+    process: ProcessArguments,
+}
+
+#[derive(Args)]
+#[command(after_help = "\
+FANO_CLUSTER_SECRET must be set, to the same value as on the server.
+
+Example:
+  FANO_CLUSTER_SECRET=... fano node --dir /mnt/disk1 --listen 10.0.0.5:9010 --join http://10.0.0.1:9001")]
+pub struct NodeArguments {
+    /// Folder for the shards
+    #[arg(long, env = "FANO_DIR")]
+    dir: PathBuf,
+    /// Where to serve shards and metrics
+    #[arg(long, env = "FANO_LISTEN", default_value = "127.0.0.1:9010", value_parser = values::listen_address, value_name = "HOST:PORT")]
+    listen: SocketAddr,
+    /// The admin URL of each server
+    #[arg(long, env = "FANO_JOIN", default_value = "http://127.0.0.1:9001", value_delimiter = ',', value_parser = values::url, value_name = "URL")]
+    join: Vec<String>,
+    /// Where others reach this node, if not at --listen
+    #[arg(long, env = "FANO_ADVERTISE", value_parser = values::host_and_port, value_name = "HOST:PORT")]
+    advertise: Option<String>,
+    /// The rack, room or site that this node fails with
+    #[arg(long, env = "FANO_ZONE", value_name = "NAME")]
+    zone: Option<String>,
+    /// The most shard bytes to store [default: what the disk holds]
+    #[arg(long, env = "FANO_CAPACITY", value_parser = values::size, value_name = "SIZE")]
+    capacity: Option<u64>,
+    /// Shards up to this size stay inside sled; larger ones get a file
+    #[arg(long, env = "FANO_INLINE_MAX", default_value = "4KiB", value_parser = values::size_or_all, value_name = "SIZE|all")]
+    inline_max: u64,
+    #[command(flatten)]
+    process: ProcessArguments,
+}
+
+#[derive(Args)]
+struct ProcessArguments {
+    /// Serve TLS on every port, with this PEM certificate chain
+    #[arg(long, env = "FANO_TLS_CERT", requires = "tls_key", value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's private key
+    #[arg(long, env = "FANO_TLS_KEY", requires = "tls_cert", value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+    /// The authorities that sign the other servers' and nodes' certificates [default: the system's]
+    #[arg(long, env = "FANO_TLS_CA", value_name = "FILE")]
+    tls_ca: Option<PathBuf>,
+    /// off, error, warn, info or debug
+    #[arg(long, env = "FANO_LOG", default_value = "info", value_name = "LEVEL")]
+    log: LevelFilter,
+    /// Stop when standard input closes, as it does when the parent dies
+    #[arg(long, hide = true)]
+    supervised: bool,
+}
+
+pub async fn server(arguments: ServerArguments) -> Result<()> {
+    let s3_key = match (values::secret("FANO_ACCESS_KEY")?, values::secret("FANO_SECRET_KEY")?) {
+        (Some(access_key), Some(secret_key)) => Some(KeyPair { access_key, secret_key }),
+        (None, None) => None,
+        _ => bail!("set both FANO_ACCESS_KEY and FANO_SECRET_KEY, or neither"),
+    };
+    let access = Access {
+        cluster_secret: cluster_secret()?,
+        s3_key,
+        admin_token: values::secret("FANO_ADMIN_TOKEN")?,
+        anonymous: arguments.anonymous,
+        allow_sigv2: arguments.allow_sigv2,
+        domain: arguments
+            .domain
+            .and_then(|name| Some(name.split(':').next()?.trim_matches('.').to_ascii_lowercase())),
+    };
+    let shutdown = arguments.process.prepare()?;
+    let config = fano_server::Config {
+        dir: arguments.dir,
+        listen: arguments.listen,
+        admin_listen: arguments.admin_listen,
+        code: arguments.code,
+        access,
+        dead_after: arguments.dead_after,
+        gc_grace: arguments.gc_grace,
+        client_timeout: arguments.client_timeout,
+        max_inflight_bytes: arguments.max_inflight,
+        identity: arguments.process.identity()?,
+        http: arguments.process.http(&[])?,
+    };
+    let server = fano_server::start(config).await?;
+    announce(&server.urls());
+    server.run(shutdown).await;
+    Ok(())
+}
+
+pub async fn node(arguments: NodeArguments) -> Result<()> {
+    let secret = cluster_secret()?;
+    let shutdown = arguments.process.prepare()?;
+    let config = fano_node::Config {
+        dir: arguments.dir,
+        listen: arguments.listen,
+        advertise: arguments.advertise,
+        zone: arguments.zone,
+        limits: fano_node::Limits {
+            inline_max_bytes: arguments.inline_max,
+            capacity_bytes: arguments.capacity,
+        },
+        secret,
+        identity: arguments.process.identity()?,
+        http: arguments.process.http(&arguments.join)?,
+        join: arguments.join,
+    };
+    let node = fano_node::start(config).await?;
+    announce(&[node.url()]);
+    node.run(shutdown).await;
+    Ok(())
+}
+
+/// The one line of standard output. It tells a supervisor that the ports are open, and which they are.
+fn announce(urls: &[String]) {
+    _ = output::line(format_args!("listening on {}", urls.join(" ")));
+}
+
+fn cluster_secret() -> Result<Secret> {
+    values::secret("FANO_CLUSTER_SECRET")?
+        .context("set FANO_CLUSTER_SECRET, to the same long random text for servers and nodes")
+}
+
+impl ProcessArguments {
+    /// Sets up logs and limits, and returns what tells the daemon to stop.
+    fn prepare(&self) -> Result<CancellationToken> {
+        // Only our own events: s3s logs whole requests, signatures included.
+        let events = tracing_subscriber::fmt::layer()
+            .with_writer(std::io::stderr)
+            .with_target(false)
+            .log_internal_errors(false);
+        let events = events.with_ansi(std::io::stderr().is_terminal());
+        tracing_subscriber::registry().with(events).with(Targets::new().with_target("fano", self.log)).init();
+
+        // Each request holds a connection to each of its nodes.
+        let mut files = getrlimit(Resource::Nofile);
+        files.current = files.maximum.or(Some(10_240));
+        _ = setrlimit(Resource::Nofile, files);
+
+        let shutdown = on_interrupt()?;
+        if self.supervised {
+            let orphaned = shutdown.clone();
+            std::thread::spawn(move || {
+                _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
+                orphaned.cancel();
+            });
+        }
+        Ok(shutdown)
+    }
+
+    fn identity(&self) -> Result<Option<Identity>> {
+        Ok(self
+            .tls_cert
+            .as_ref()
+            .zip(self.tls_key.as_ref())
+            .map(|(cert, key)| Identity::from_pem_files(cert, key))
+            .transpose()?)
+    }
+
+    fn http(&self, urls: &[String]) -> Result<Http> {
+        if self.tls_cert.is_none()
+            && self.tls_ca.is_none()
+            && !urls.iter().any(|url| url.starts_with("https:"))
+        {
+            return Ok(Http::plain());
+        }
+        let read =
+            |path: &PathBuf| std::fs::read(path).with_context(|| format!("cannot read {}", path.display()));
+        Ok(Http::with_tls(self.tls_ca.as_ref().map(read).transpose()?.as_deref())?)
+    }
+}
+
+/// Cancelled by Ctrl-C or SIGTERM.
+pub fn on_interrupt() -> Result<CancellationToken> {
+    let interrupted = CancellationToken::new();
+    for kind in [SignalKind::interrupt(), SignalKind::terminate()] {
+        let (mut signals, interrupted) = (signal(kind)?, interrupted.clone());
+        tokio::spawn(async move {
+            signals.recv().await;
+            interrupted.cancel();
+        });
+    }
+    Ok(interrupted)
+}

@@ -1,0 +1,60 @@
+//! The `fano` command: arguments and printing only.
+
+mod codes;
+mod daemons;
+mod demo;
+mod dev;
+mod local;
+mod output;
+mod values;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// An S3-compatible, erasure-coded object store that repairs from the fewest nodes possible.
+#[derive(Parser)]
+#[command(version, after_help = "Start with `fano demo`, then `fano dev`.")]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Store a file on a temporary cluster, kill nodes, and watch it heal
+    Demo(demo::Arguments),
+    /// Run a whole cluster on this machine, to try things on
+    Dev(dev::Arguments),
+    /// Run the S3 gateway, the catalog and the repair daemon
+    Server(daemons::ServerArguments),
+    /// Run a storage node
+    Node(daemons::NodeArguments),
+    /// List, compare and explain the erasure codes
+    Codes(codes::Arguments),
+}
+
+fn main() -> ExitCode {
+    let outcome = match Arguments::parse().command {
+        Command::Demo(arguments) => block_on(demo::run(arguments)),
+        Command::Dev(arguments) => block_on(dev::run(arguments)),
+        Command::Server(arguments) => block_on(daemons::server(arguments)),
+        Command::Node(arguments) => block_on(daemons::node(arguments)),
+        Command::Codes(arguments) => codes::run(arguments),
+    };
+    match outcome {
+        Err(error) if !error.is::<output::Closed>() => {
+            output::complain(&error);
+            ExitCode::FAILURE
+        }
+        _ => ExitCode::SUCCESS,
+    }
+}
+
+fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(command);
+    // All that was acknowledged is on disk already, so nothing that still runs is worth waiting for.
+    runtime.shutdown_background();
+    outcome
+}

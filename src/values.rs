@@ -1,0 +1,86 @@
+//! The values that flags take, as people write them.
+
+use std::io::Read;
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use fano_codes::{MAX_MATRIX_FILE_BYTES, Spec};
+use fano_protocol::Secret;
+
+pub const DEFAULT_CODE: &str = "hamming:4,5";
+
+pub fn spec(text: &str) -> Result<Spec> {
+    let read = |path: &str| {
+        let mut bytes = Vec::new();
+        std::fs::File::open(path)?.take(MAX_MATRIX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+        Ok(bytes)
+    };
+    Ok(Spec::parse_with_files(text, read)?)
+}
+
+pub fn duration(text: &str) -> Result<Duration> {
+    let duration = humantime::parse_duration(text)
+        .map_err(|_| anyhow!("write a duration such as 500ms, 10s, 1h or 30d"))?;
+    ensure!(duration < Duration::from_secs(100 * 365 * 86_400), "that is more than a hundred years");
+    Ok(duration)
+}
+
+/// For a time that something is given to happen in, where zero would fail everything.
+pub fn timeout(text: &str) -> Result<Duration> {
+    Some(duration(text)?).filter(|timeout| timeout.as_millis() >= 100).context("it must be at least 100ms")
+}
+
+pub fn size(text: &str) -> Result<u64> {
+    text.trim()
+        .parse()
+        .map(|size: bytesize::ByteSize| size.0)
+        .map_err(|_| anyhow!("write a size such as 4096, 64MiB or 20G"))
+}
+
+pub fn size_or_all(text: &str) -> Result<u64> {
+    if text.trim().eq_ignore_ascii_case("all") {
+        Ok(u64::MAX)
+    } else {
+        size(text).map_err(|error| anyhow!("{error}, or `all`"))
+    }
+}
+
+pub fn listen_address(text: &str) -> Result<SocketAddr> {
+    let addresses =
+        text.to_socket_addrs().ok().and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
+    addresses.context("write HOST:PORT, such as 127.0.0.1:9000")
+}
+
+pub fn host_and_port(text: &str) -> Result<String> {
+    let is_valid = |url: reqwest::Url| {
+        url.path() == "/" && url.username().is_empty() && url.port().is_some_and(|port| port != 0)
+    };
+    // An unknown scheme has no default port that could hide the given one.
+    ensure!(
+        !text.contains('/') && format!("fano://{text}/").parse().is_ok_and(is_valid),
+        "write HOST:PORT, such as node1:9010"
+    );
+    Ok(text.into())
+}
+
+/// A bare HOST:PORT is taken for plain HTTP.
+pub fn url(text: &str) -> Result<String> {
+    let text = text.trim().trim_end_matches('/');
+    let url = if text.contains("://") { text.to_owned() } else { format!("http://{text}") };
+    let is_valid =
+        url.parse().is_ok_and(|url: reqwest::Url| matches!(url.scheme(), "http" | "https") && url.has_host());
+    ensure!(is_valid, "write a URL such as http://127.0.0.1:9001");
+    Ok(url)
+}
+
+/// Secrets come from the environment alone, since anyone can read a process's flags.
+pub fn secret(variable: &str) -> Result<Option<Secret>> {
+    let value = std::env::var_os(variable).unwrap_or_default();
+    let value = value
+        .to_str()
+        .map(str::trim)
+        .filter(|value| value.bytes().all(|byte| byte == b' ' || byte.is_ascii_graphic()));
+    let value = value.with_context(|| format!("{variable} may hold printable ASCII only"))?;
+    Ok((!value.is_empty()).then(|| Secret::new(value)))
+}
