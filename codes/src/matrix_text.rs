@@ -122,11 +122,18 @@ fn split_rows<'a>(text: &'a str, declared: &mut Declared) -> Result<Vec<Row<'a>>
     for (line, content) in (1..).zip(text.lines()) {
         let (mut content, comment) =
             content.split_at(content.find(['#', '%']).or(content.find("//")).unwrap_or(content.len()));
+        // `#N/A` and its like are a spreadsheet's errors. Taken for comments they would hide a row.
+        let cell = comment.split([',', ';', '\t']).next().unwrap_or_default().trim_matches(['"', ' ']);
+        if cell == "#N/A"
+            || (cell.ends_with(['!', '?']) && !cell.contains(|c: char| c.is_lowercase() || c == ' '))
+        {
+            return Err(not_a_number(line, cell));
+        }
         // People put declarations in comments too. A lone letter there is more likely a label.
         if squeeze(comment).len() > 1 {
             declared.accept(comment);
         }
-        if declared.accept(content) || squeeze(content) == "sep" {
+        if declared.accept(content) || squeeze(content) == "sep" || content.starts_with("```") {
             continue;
         }
         if field_order(content).is_some() {

@@ -47,7 +47,7 @@ fn one_matrix_reads_the_same_however_it_is_written() {
     let utf16 = |unit: fn(u16) -> [u8; 2], text: &str| Vec::from_iter(text.encode_utf16().flat_map(unit));
     let texts = [
         "1 0 1 1\n0 1 0 1\n",
-        "1011\n0101",
+        "```\n1011\n0101\n```",
         "\u{FEFF}1,0,1,1\r\n\r\n0,1,0,1\r\n,,,\r\n",
         "sep=;\n1;0;1;1\n0;1;0;1",
         "\"1\",\"0\",\"1\",\"1\",\n\"0\",\"1\",\"0\",\"1\",",
@@ -94,6 +94,7 @@ fn bad_matrices_name_the_line_or_the_limit() {
         ("field 3\n1 0 3".into(), "line 2: 3 is outside GF(3)"),
         ("field 4\n1 0 3".into(), "line 1: the field must be"),
         ("1 x 1".into(), "line 1: `x` is not a whole number"),
+        ("1,0,1\n#DIV/0!,1,1".into(), "line 2: `#DIV/0!` is not a whole number"),
         ("1 0.5 1".into(), "line 1: `0.5` is not a whole number"),
         ("1,,1\n1,,0".into(), "line 1: an entry is empty"),
         ("G = [1 1]\nH = [1 1]".into(), "line 2: a second matrix"),

@@ -4,6 +4,8 @@
 //! taken as a helper, or ruled out and replaced by another. The tree is at most k takes and n - k
 //! replacements deep, so it is small for short codes and for long ones of very high or very low rate.
 
+use smallvec::SmallVec;
+
 use super::Problem;
 use crate::matrix::weight;
 use crate::{Code, Matrix, ShardSet};
@@ -28,13 +30,16 @@ pub(super) fn smallest_sets(
     (search.best, search.budget > 0)
 }
 
+/// Copied at every step, so kept off the heap for the codes that are always searched to the end.
+type Shards = SmallVec<[usize; super::ALWAYS_EXACT]>;
+
 /// The shards outside the basis, and then the targets, as combinations of the basis.
 struct Tableau {
     matrix: Matrix,
     /// The shard of each row.
-    basis: Vec<usize>,
+    basis: Shards,
     /// The shard of each column before the targets. A column of zeros is spent.
-    spares: Vec<usize>,
+    spares: Shards,
 }
 
 struct Search {
@@ -46,9 +51,13 @@ struct Search {
 
 impl Search {
     fn explore(&mut self, mut tableau: Tableau) {
-        let at_least = self.taken.len() + tableau.target_rank();
+        let room = self.max_size.saturating_sub(self.taken.len());
+        let at_least = self.taken.len() + tableau.helpers_at_least(room);
         while at_least <= self.max_size && self.budget > 0 {
-            let Some(row) = tableau.hardest_to_replace() else { return self.record() };
+            let Some((row, irreplaceable)) = tableau.hardest_to_replace() else { return self.record() };
+            if self.taken.len() + irreplaceable > self.max_size {
+                return;
+            }
             self.budget = self.budget.saturating_sub(tableau.matrix.entries().len() as u64 + 100);
             self.taken.push(tableau.basis[row]);
             self.explore(tableau.taking(row));
@@ -79,32 +88,49 @@ impl Tableau {
         let matrix = Matrix::from_fn(code.field(), basis.len(), columns.len(), |row, i| {
             solved[(direct + row, columns[i])]
         });
-        Self { matrix, basis, spares }
+        Self { matrix, basis: basis.into(), spares: spares.into() }
     }
 
-    /// No fewer helpers than this can span the targets.
-    fn target_rank(&self) -> usize {
-        let (matrix, first) = (&self.matrix, self.spares.len());
-        let (count, rows) = (matrix.width() - first, matrix.height());
-        if count == 1 {
-            return (0..rows).any(|row| matrix[(row, first)] != 0).into();
+    /// No fewer helpers than this can span the targets: their rank, and one more unless that many shards
+    /// lie within their span. Not worked out while there is `room` for more than that anyway.
+    fn helpers_at_least(&self, room: usize) -> usize {
+        let (matrix, field, spares) = (&self.matrix, self.matrix.field(), self.spares.len());
+        let (targets, rows) = (matrix.width() - spares, matrix.height());
+        if room > targets {
+            return 0;
         }
-        Matrix::from_fn(matrix.field(), count, rows, |i, row| matrix[(row, first + i)])
-            .eliminate(0..rows)
-            .len()
+        let mut span = Matrix::from_fn(field, targets, rows, |target, row| matrix[(row, spares + target)]);
+        let pivots = span.eliminate(0..rows);
+        if pivots.len() != room {
+            return pivots.len();
+        }
+        let is_within = |&spare: &usize| {
+            let term = |row, (i, &pivot): (usize, &usize)| field.mul(matrix[(pivot, spare)], span[(i, row)]);
+            let projected =
+                |row| pivots.iter().enumerate().fold(0, |sum, pivot| field.add(sum, term(row, pivot)));
+            pivots.iter().any(|&pivot| matrix[(pivot, spare)] != 0)
+                && (0..rows).rev().all(|row| projected(row) == matrix[(row, spare)])
+        };
+        let within =
+            span.rows().filter(|row| weight(row) == 1).count() + (0..spares).filter(is_within).count();
+        pivots.len() + usize::from(within < pivots.len())
     }
 
-    /// Of the rows that the targets use, the one with the fewest replacements, which forks least.
-    fn hardest_to_replace(&self) -> Option<usize> {
+    /// Of the rows that the targets use, the one with the fewest replacements, which forks least; and how
+    /// many have none at all.
+    fn hardest_to_replace(&self) -> Option<(usize, usize)> {
         let rows = self.matrix.rows().map(|row| row.split_at(self.spares.len())).enumerate();
         let used = rows.filter(|(_, (_, targets))| targets.iter().any(|&entry| entry != 0));
-        used.min_by_key(|(_, (spares, _))| weight(spares)).map(|(row, _)| row)
+        let mut irreplaceable = 0;
+        let replacements = used.map(|(row, (spares, _))| (weight(spares), row));
+        let (_, row) = replacements.inspect(|&(count, _)| irreplaceable += usize::from(count == 0)).min()?;
+        Some((row, irreplaceable))
     }
 
     fn taking(&self, row: usize) -> Self {
-        let mut basis = self.basis.clone();
+        let mut basis = Shards::from_slice(&self.basis);
         basis.remove(row);
-        Self { matrix: self.matrix.without_row(row), basis, spares: self.spares.clone() }
+        Self { matrix: self.matrix.without_row(row), basis, spares: Shards::from_slice(&self.spares) }
     }
 
     /// Rules out the shard of `row`. False if the targets cannot do without it.

@@ -84,18 +84,14 @@ impl S3Access for Doorkeeper {
         if context.credentials().is_some() || self.access.anonymous {
             return Ok(());
         }
-        let bucket = context.s3_path().get_bucket_name().ok_or_else(denied)?;
-        let acl = self.objects.bucket(&bucket.into()).await?.acl;
-        let allowed = match operation {
-            "GetObject" | "HeadObject" | "GetObjectAttributes" => {
-                context.extensions_mut().insert(Stranger { may_list: acl.lets_anyone_read() });
-                true
-            }
+        let reads_object = matches!(operation, "GetObject" | "HeadObject" | "GetObjectAttributes");
+        let allows: fn(Acl) -> bool = match operation {
+            _ if reads_object => |_| true,
             "HeadBucket"
             | "ListObjects"
             | "ListObjectsV2"
             | "ListObjectVersions"
-            | "ListMultipartUploads" => acl.lets_anyone_read(),
+            | "ListMultipartUploads" => Acl::lets_anyone_read,
             "PutObject"
             | "PostObject"
             | "DeleteObject"
@@ -104,10 +100,15 @@ impl S3Access for Doorkeeper {
             | "UploadPart"
             | "ListParts"
             | "CompleteMultipartUpload"
-            | "AbortMultipartUpload" => acl == Acl::PublicReadWrite,
-            _ => false,
+            | "AbortMultipartUpload" => |acl| acl == Acl::PublicReadWrite,
+            _ => return Err(denied()),
         };
-        if allowed { Ok(()) } else { Err(denied()) }
+        let bucket = context.s3_path().get_bucket_name().ok_or_else(denied)?;
+        let acl = self.objects.bucket(&bucket.into()).await?.acl;
+        if reads_object {
+            context.extensions_mut().insert(Stranger { may_list: acl.lets_anyone_read() });
+        }
+        if allows(acl) { Ok(()) } else { Err(denied()) }
     }
 
     /// Covers POST forms too, whose signature and options are fields that the guards do not see.

@@ -7,7 +7,7 @@ use s3s::{S3Result, s3_error};
 use super::{Gateway, guards, object_name};
 use crate::catalog::records::{Acl, Object};
 
-const OWNER: &str = "fano";
+pub const OWNER: &str = "fano";
 const EVERYONE: &str = "http://acs.amazonaws.com/groups/global/AllUsers";
 const SIGNED_IN: &str = "http://acs.amazonaws.com/groups/global/AuthenticatedUsers";
 

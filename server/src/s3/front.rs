@@ -24,7 +24,8 @@ use s3s::{S3Error, S3Result, s3_error};
 use super::guards::{self, Query};
 use super::incoming::Claims;
 use super::{
-    Gateway, Limits, MAX_FORM_FIELDS_BYTES, MAX_FORM_FILE_BYTES, MAX_XML_BYTES, access, chunked, header_text,
+    Gateway, Limits, MAX_FORM_FIELDS_BYTES, MAX_FORM_FILE_BYTES, MAX_XML_BYTES, access, chunked, forms,
+    header_text,
 };
 use crate::Access;
 use crate::budget::{Budget, Reservation};
@@ -50,6 +51,7 @@ pub struct Exchange {
     pub operation: OnceLock<String>,
     /// Those of an aws-chunked body that was decoded here and not by s3s.
     pub trailers: OnceLock<HeaderMap>,
+    pub form_fields: OnceLock<forms::Fields>,
     /// Why the body failed. s3s would report something vaguer.
     body_error: Mutex<Option<S3Error>>,
     held: Mutex<Vec<Reservation>>,
@@ -86,11 +88,11 @@ pub async fn handle(State(front): State<Arc<Front>>, request: Request) -> Respon
         _ => outcome,
     };
     let request_id = format!("{:016X}", fastrand::u64(..));
-    let mut response = outcome.unwrap_or_else(|mut error| {
-        error.set_request_id(&request_id);
-        error.to_http_response().expect("an error is plain text")
-    });
+    let mut response =
+        outcome.unwrap_or_else(|error| error.to_http_response().expect("an error is plain text"));
 
+    let operation = exchange.operation.get().map_or("Unknown", String::as_str);
+    super::touch_up::xml(&mut response, operation, &request_id);
     if is_head && response.status() == StatusCode::OK && response.headers().contains_key(CONTENT_RANGE) {
         *response.status_mut() = StatusCode::PARTIAL_CONTENT;
     }
@@ -160,15 +162,18 @@ impl Front {
             .inspect_ok(move |chunk| received_bytes.inc_by(chunk.len() as u64));
         let mut chunks = chunked::adapt(parts, is_signed, chunks.boxed(), exchange, &self.limits.buffered)?;
 
-        let is_form = parts.method == Method::POST
-            && header_text(&parts.headers, "content-type")
-                .is_some_and(|kind| kind.to_ascii_lowercase().contains("multipart/form-data"));
+        let is_form = |kind: &&str| {
+            parts.method == Method::POST && kind.to_ascii_lowercase().contains("multipart/form-data")
+        };
         let is_object = parts.method == Method::PUT
             && access::names_an_object(parts, &self.access)
             && !query.has_subresource();
-        if is_form {
+        if let Some(content_type) = header_text(&parts.headers, "content-type").filter(is_form) {
             chunks =
                 self.buffered(parts, chunks, MAX_FORM_FILE_BYTES as usize + MAX_FORM_FIELDS_BYTES, exchange)?;
+            let fields;
+            (fields, chunks) = forms::read_fields(content_type, chunks).await?;
+            _ = exchange.form_fields.set(fields);
         } else if !is_object {
             chunks = self.buffered(parts, chunks, MAX_XML_BYTES, exchange)?;
             // The checksum headers of a completion describe the object, not the XML.

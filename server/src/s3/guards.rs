@@ -7,7 +7,7 @@ use http::{HeaderName, HeaderValue, Method, Uri};
 use s3s::dto::{Timestamp, TimestampFormat};
 use s3s::{S3Error, S3Result, s3_error};
 
-use super::{CODE_HEADER, header_text};
+use super::{CODE_HEADER, acl, header_text};
 use crate::Access;
 
 const MAX_PRESIGNED_SECONDS: u64 = 7 * 24 * 3600;
@@ -82,6 +82,17 @@ pub fn check(parts: &mut Parts, query: &Query, access: &Access) -> S3Result<bool
         check_all_signed(parts, query.get("X-Amz-SignedHeaders").unwrap_or_default())?;
     } else if let Some((_, rest)) = authorization.and_then(|value| value.rsplit_once("SignedHeaders=")) {
         check_all_signed(parts, rest.split(',').next().unwrap_or_default())?;
+        // s3cmd starts out with `US`, which s3s would turn down with no hint of what to use.
+        let region =
+            authorization.and_then(|value| value.split_once("/s3/aws4_request")?.0.rsplit('/').next());
+        if region.is_some_and(|region| !region.is_empty() && s3s::region::Region::new(region.into()).is_err())
+        {
+            return Err(s3_error!(
+                AuthorizationHeaderMalformed,
+                "that is not the name of a region; use {}",
+                super::REGION
+            ));
+        }
     }
 
     // Version 2 does not sign these parameters, so there they are only looked at, to be refused.
@@ -94,6 +105,15 @@ pub fn check(parts: &mut Parts, query: &Query, access: &Access) -> S3Result<bool
     }
     for (name, value) in hoisted.into_iter().filter(|_| !is_v2) {
         parts.headers.entry(name).or_insert(value);
+    }
+    if header_text(&parts.headers, "x-amz-object-ownership") == Some("BucketOwnerEnforced") {
+        return Err(unsupported("turning ACLs off"));
+    }
+    let mut owners = ["x-amz-expected-bucket-owner", "x-amz-source-expected-bucket-owner"]
+        .iter()
+        .filter_map(|name| parts.headers.get(*name));
+    if owners.any(|owner| owner != acl::OWNER) {
+        return Err(s3_error!(AccessDenied, "the owner of every bucket is `{}`", acl::OWNER));
     }
     Ok(is_signed)
 }

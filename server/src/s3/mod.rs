@@ -11,6 +11,7 @@ mod conditions;
 mod cors;
 mod deletes;
 mod errors;
+mod forms;
 mod front;
 mod guards;
 mod incoming;
@@ -19,6 +20,7 @@ mod multipart;
 mod reads;
 mod service;
 mod tagging;
+mod touch_up;
 mod writes;
 
 use std::sync::Arc;

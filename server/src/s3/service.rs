@@ -72,6 +72,7 @@ operations! { |s3, request|
     delete_bucket_policy(DeleteBucketPolicyInput) -> DeleteBucketPolicyOutput = s3.empty(&request.input.bucket).await;
     delete_bucket_lifecycle(DeleteBucketLifecycleInput) -> DeleteBucketLifecycleOutput = s3.empty(&request.input.bucket).await;
     delete_bucket_encryption(DeleteBucketEncryptionInput) -> DeleteBucketEncryptionOutput = s3.empty(&request.input.bucket).await;
+    delete_public_access_block(DeletePublicAccessBlockInput) -> DeletePublicAccessBlockOutput = s3.empty(&request.input.bucket).await;
     delete_bucket_website(DeleteBucketWebsiteInput) -> DeleteBucketWebsiteOutput = s3.empty(&request.input.bucket).await;
     get_bucket_policy(GetBucketPolicyInput) -> GetBucketPolicyOutput = s3.absent(&request.input.bucket, "NoSuchBucketPolicy").await;
     get_bucket_policy_status(GetBucketPolicyStatusInput) -> GetBucketPolicyStatusOutput =

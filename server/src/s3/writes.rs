@@ -11,6 +11,7 @@ use s3s::{S3Request, S3Result, s3_error};
 use super::attributes::{attributes_of, requested_code};
 use super::checksums::{checksum_fields, with_checksum};
 use super::conditions::{self, ReadConditions, Verdict, WriteConditions};
+use super::front::Exchange;
 use super::incoming::{Claims, Incoming};
 use super::{Gateway, guards, object_name, timestamp};
 use crate::catalog::records::{Algorithm, Attributes, Object, ObjectName};
@@ -23,6 +24,12 @@ const MAX_KEY_BYTES: usize = 1024;
 
 impl Gateway {
     pub(super) async fn put(&self, mut request: S3Request<PutObjectInput>) -> S3Result<PutObjectOutput> {
+        if let Some(fields) =
+            request.extensions.get::<Arc<Exchange>>().and_then(|exchange| exchange.form_fields.get())
+        {
+            request.input.acl = fields.get("acl").map(|acl| acl.clone().into()).or(request.input.acl);
+            request.input.tagging = fields.get("tagging").cloned().or(request.input.tagging);
+        }
         let attributes = attributes_of!(request.input)?;
         let (body, input) = (request.input.body.take(), &request.input);
         let is_form = request.method == Method::POST;

@@ -1,0 +1,262 @@
+//! A server and its nodes in a temporary folder.
+
+use std::path::{Path, PathBuf};
+
+use fano_client::{AdminClient, Http, Signer};
+use fano_protocol::admin::{NodeState, Status};
+use fano_protocol::{NodeId, Secret};
+use tempfile::TempDir;
+
+use super::{Process, S3, eventually, metric};
+
+pub const CLUSTER_SECRET: &str = "the-cluster-secret";
+pub const ACCESS_KEY: &str = "the-access-key";
+pub const SECRET_KEY: &str = "the-secret-key";
+pub const ADMIN_TOKEN: &str = "the-admin-token";
+
+pub struct Setup<'a> {
+    pub nodes: usize,
+    pub code: &'a str,
+    pub dead_after: &'a str,
+    pub server_flags: &'a [&'a str],
+    pub node_flags: &'a [&'a str],
+    /// Credentials and no anonymous access.
+    pub locked: bool,
+    pub tls: bool,
+}
+
+impl Default for Setup<'_> {
+    /// Small and quick to start, for tests that are not about codes. No node is ever declared dead.
+    fn default() -> Self {
+        Self {
+            nodes: 5,
+            code: "rs:2,2",
+            dead_after: "10m",
+            server_flags: &[],
+            node_flags: &[],
+            locked: false,
+            tls: false,
+        }
+    }
+}
+
+pub struct Cluster {
+    pub server: Process,
+    pub nodes: Vec<Process>,
+    /// Signs its requests if the cluster is locked.
+    pub s3: S3,
+    pub admin: AdminClient,
+    pub http: Http,
+    authority: Option<String>,
+    node_arguments: Vec<String>,
+    dir: TempDir,
+}
+
+impl Setup<'_> {
+    /// Starts everything, and makes the bucket `b00`.
+    pub async fn start(self) -> Cluster {
+        let cluster = self.start_in(tempfile::tempdir().unwrap()).await;
+        cluster.s3.put("b00", "").await.expect(200);
+        cluster
+    }
+
+    pub async fn start_in(self, dir: TempDir) -> Cluster {
+        // An address of its own keeps the server's ports free for it across a restart.
+        let host = match cfg!(target_os = "linux") {
+            true => format!("127.{}.{}.{}", fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255)),
+            false => "127.0.0.1".into(),
+        };
+        let mut variables = vec![("FANO_CLUSTER_SECRET", CLUSTER_SECRET.to_owned())];
+        variables.extend(
+            [("FANO_ACCESS_KEY", ACCESS_KEY), ("FANO_SECRET_KEY", SECRET_KEY)]
+                .map(|(name, value)| (name, value.into())),
+        );
+        variables.push(if self.locked {
+            ("FANO_ADMIN_TOKEN", ADMIN_TOKEN.into())
+        } else {
+            ("FANO_ANONYMOUS", "true".into())
+        });
+        let authority = self.tls.then(|| issue_certificates(dir.path(), &host));
+        for (name, file) in
+            [("FANO_TLS_CERT", "cert.pem"), ("FANO_TLS_KEY", "key.pem"), ("FANO_TLS_CA", "ca.pem")]
+        {
+            variables.extend(self.tls.then(|| (name, dir.path().join(file).display().to_string())));
+        }
+        let variables = Vec::from_iter(variables.into_iter().map(|(name, value)| (name.into(), value)));
+
+        let any_port = format!("{host}:0");
+        let arguments = [
+            "server",
+            "--listen",
+            &any_port,
+            "--admin-listen",
+            &any_port,
+            "--code",
+            self.code,
+            "--dead-after",
+            self.dead_after,
+        ];
+        let mut server =
+            Process::new(dir.path().join("server"), strings(&arguments, self.server_flags), variables);
+        server.start();
+        for (argument, url) in [(2, 0), (4, 1)] {
+            server.arguments[argument] = server.urls[url].split_once("://").unwrap().1.into();
+        }
+
+        let (s3, admin, http) = connect(&server, authority.as_deref(), self.locked);
+        let mut cluster = Cluster {
+            s3,
+            admin,
+            http,
+            authority,
+            node_arguments: strings(
+                &["node", "--listen", "127.0.0.1:0", "--join", &server.urls[1]],
+                self.node_flags,
+            ),
+            server,
+            nodes: Vec::new(),
+            dir,
+        };
+        (0..self.nodes).for_each(|_| _ = cluster.add_node(&[]));
+        cluster.until_all_up().await;
+        cluster
+    }
+}
+
+fn connect(server: &Process, authority: Option<&str>, locked: bool) -> (S3, AdminClient, Http) {
+    let http = authority.map_or_else(Http::plain, |pem| Http::with_tls(Some(pem.as_bytes())).unwrap());
+    let signer = locked.then(|| Signer::new(ACCESS_KEY, Secret::new(SECRET_KEY)));
+    let admin = AdminClient::new(http.clone(), &server.urls[1], locked.then(|| Secret::new(ADMIN_TOKEN)));
+    (S3::new(&server.urls[0], authority, signer), admin, http)
+}
+
+fn strings(first: &[&str], second: &[&str]) -> Vec<String> {
+    first.iter().chain(second).map(|&text| text.into()).collect()
+}
+
+/// Returns the authority's certificate.
+fn issue_certificates(dir: &Path, host: &str) -> String {
+    let mut authority = rcgen::CertificateParams::default();
+    authority.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+    authority.key_usages = vec![rcgen::KeyUsagePurpose::KeyCertSign];
+    authority.distinguished_name.push(rcgen::DnType::CommonName, "test authority");
+    let authority =
+        rcgen::CertifiedIssuer::self_signed(authority, rcgen::KeyPair::generate().unwrap()).unwrap();
+    let (key, mut leaf) = (
+        rcgen::KeyPair::generate().unwrap(),
+        rcgen::CertificateParams::new([host.into(), "127.0.0.1".into()]).unwrap(),
+    );
+    leaf.use_authority_key_identifier_extension = true;
+    for (file, pem) in [
+        ("ca.pem", authority.pem()),
+        ("cert.pem", leaf.signed_by(&key, &authority).unwrap().pem()),
+        ("key.pem", key.serialize_pem()),
+    ] {
+        std::fs::write(dir.join(file), pem).unwrap();
+    }
+    authority.pem()
+}
+
+impl Cluster {
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    /// Kills the server if it runs, starts it, and drops the connections to the old one.
+    pub fn restart_server(&mut self) {
+        self.server.kill();
+        self.server.start();
+        (self.s3, self.admin, self.http) =
+            connect(&self.server, self.authority.as_deref(), self.s3.signer.is_some());
+    }
+
+    /// Returns its place in `nodes`.
+    pub fn add_node(&mut self, flags: &[&str]) -> usize {
+        let arguments = [self.node_arguments.clone(), strings(flags, &[])].concat();
+        let mut node = Process::new(
+            self.path(&format!("node{}", self.nodes.len())),
+            arguments,
+            self.server.variables.clone(),
+        );
+        node.start();
+        self.nodes.push(node);
+        self.nodes.len() - 1
+    }
+
+    pub async fn status(&self) -> Status {
+        self.admin.status().await.unwrap()
+    }
+
+    pub async fn until(&self, what: &str, holds: impl Fn(&Status) -> bool) {
+        eventually(what, async || holds(&self.status().await)).await;
+    }
+
+    fn shows(status: &Status, node: &Process, state: NodeState) -> bool {
+        status.nodes.iter().any(|shown| shown.address == node.address() && shown.state == state)
+    }
+
+    pub async fn until_all_up(&self) {
+        let running = || self.nodes.iter().filter(|node| node.is_running());
+        self.until("every running node is up", |status| {
+            running().all(|node| Self::shows(status, node, NodeState::Up))
+        })
+        .await;
+    }
+
+    /// Waits until the stopped nodes are declared dead, and no stripe is degraded.
+    pub async fn until_healed(&self) {
+        let stopped = || self.nodes.iter().filter(|node| !node.is_running());
+        let is_healed = |status: &Status| {
+            status.stripes.degraded == 0 && stopped().all(|node| Self::shows(status, node, NodeState::Dead))
+        };
+        self.until("the cluster has healed", is_healed).await;
+    }
+
+    /// Each node's id, by its place in `nodes`.
+    pub async fn ids(&self) -> Vec<NodeId> {
+        let mut shown = self.status().await.nodes;
+        shown.sort_by_key(|node| node.state == NodeState::Dead);
+        self.nodes
+            .iter()
+            .map(|node| shown.iter().find(|shown| shown.address == node.address()).unwrap().id)
+            .collect()
+    }
+
+    /// For each stripe of an object, the place in `nodes` of each shard that has one.
+    pub async fn holders(&self, path: &str) -> Vec<Vec<usize>> {
+        let ((bucket, key), ids) = (path.split_once('/').unwrap(), self.ids().await);
+        let place = |node| ids.iter().position(|&id| Some(id) == node);
+        let stripes = self.admin.locate(bucket, key).await.unwrap().stripes;
+        stripes
+            .iter()
+            .map(|stripe| stripe.shards.iter().filter_map(|shard| place(shard.node)).collect())
+            .collect()
+    }
+
+    pub async fn server_metric(&self, series: &str) -> u64 {
+        metric(&self.http.metrics(&self.server.urls[1]).await.unwrap(), series)
+    }
+
+    /// By each node's place; 0 for one that is stopped.
+    pub async fn node_metrics(&self, series: &str) -> Vec<u64> {
+        let scrape = async |node: &Process| {
+            if node.is_running() {
+                metric(&self.http.metrics(&node.urls[0]).await.unwrap(), series)
+            } else {
+                0
+            }
+        };
+        futures::future::join_all(self.nodes.iter().map(scrape)).await
+    }
+
+    pub async fn node_total(&self, series: &str) -> u64 {
+        self.node_metrics(series).await.iter().sum()
+    }
+
+    /// The payload files of a node.
+    pub fn payload_files(&self, node: usize) -> Vec<PathBuf> {
+        let entries =
+            |dir: PathBuf| std::fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path());
+        entries(self.nodes[node].dir.join("payloads")).flat_map(entries).collect()
+    }
+}

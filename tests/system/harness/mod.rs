@@ -1,0 +1,41 @@
+//! What the tests share.
+
+mod cluster;
+mod process;
+mod s3;
+
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+pub use self::cluster::{ACCESS_KEY, ADMIN_TOKEN, CLUSTER_SECRET, Cluster, SECRET_KEY, Setup};
+pub use self::process::{Process, fano, run};
+pub use self::s3::{S3, md5_hex};
+
+pub const KIB: usize = 1 << 10;
+pub const MIB: usize = 1 << 20;
+
+/// Generous, since it is only ever reached by a test that fails.
+const PATIENCE: Duration = Duration::from_secs(90);
+
+/// The same bytes for the same length and seed.
+pub fn random_bytes(length: usize, seed: u64) -> Bytes {
+    let mut bytes = vec![0; length];
+    fastrand::Rng::with_seed(seed ^ (length as u64) << 16).fill(&mut bytes);
+    bytes.into()
+}
+
+/// Waits until `condition` holds.
+pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
+    let started = Instant::now();
+    while !condition().await {
+        assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+}
+
+/// The value of one series in Prometheus text, or 0 if it is not there.
+pub fn metric(text: &str, series: &str) -> u64 {
+    let value = text.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
+    value.map_or(0, |value| value.parse::<f64>().unwrap() as u64)
+}

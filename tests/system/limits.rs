@@ -1,0 +1,89 @@
+//! Past a limit the refusal is quick and clear.
+
+use tokio::io::AsyncWriteExt;
+
+use crate::harness::*;
+
+#[tokio::test]
+async fn keys_and_metadata_are_allowed_up_to_their_limits() {
+    let cluster = Setup::default().start().await;
+    cluster.s3.put(&format!("b00/{}", "é".repeat(512)), "").await.expect(200);
+    cluster.s3.put(&format!("b00/{}x", "é".repeat(512)), "").await.expect_error(400, "KeyTooLongError");
+    cluster.s3.ask("PUT b00/a", &[("x-amz-meta-k", &"v".repeat(2047))]).await.expect(200);
+    cluster
+        .s3
+        .ask("PUT b00/a", &[("x-amz-meta-k", &"v".repeat(2048))])
+        .await
+        .expect_error(400, "MetadataTooLarge");
+}
+
+#[tokio::test]
+async fn a_body_that_would_be_too_large_is_refused_before_it_is_sent() {
+    let cluster = Setup::default().start().await;
+    let upload = cluster.s3.start_upload("b00/a", &[]).await;
+    for (target, headers) in [
+        (
+            format!("PUT b00/a?partNumber=1&uploadId={upload}"),
+            format!("content-length: {}\r\n", (5u64 << 30) + 1),
+        ),
+        ("PUT b00/a".into(), format!("content-length: {}\r\n", (5u64 << 40) + 1)),
+        ("POST b00?delete".into(), "content-length: 9000000\r\n".into()),
+        (
+            "POST b00".into(),
+            "content-type: multipart/form-data; boundary=x\r\ncontent-length: 70000000\r\n".into(),
+        ),
+    ] {
+        let reply = S3::read_raw(cluster.s3.open_raw(&target, &headers).await).await;
+        assert!(reply.starts_with("HTTP/1.1 400") && reply.contains("EntityTooLarge"), "{target}: {reply}");
+    }
+}
+
+#[tokio::test]
+async fn a_signed_chunk_is_not_buffered_past_its_cap() {
+    let cluster = Setup { locked: true, ..Setup::default() }.start().await;
+    let headers = [
+        ("x-amz-content-sha256", "STREAMING-AWS4-HMAC-SHA256-PAYLOAD"),
+        ("x-amz-decoded-content-length", "1073741824"),
+    ];
+    let start = format!("40000000;chunk-signature={}\r\nxxxx", "0".repeat(64));
+    cluster.s3.send("PUT b00/a", &headers, start).await.expect_error(400, "EntityTooLarge");
+}
+
+#[tokio::test]
+async fn idle_and_stalled_clients_are_cut_off() {
+    let cluster = Setup { server_flags: &["--client-timeout", "1s"], ..Setup::default() }.start().await;
+    let connect = async || tokio::net::TcpStream::connect(cluster.server.address()).await.unwrap();
+    let (idle, mut half_a_head) = (connect().await, connect().await);
+    half_a_head.write_all(b"GET / HTTP/1.1\r\nhost").await.unwrap();
+    let mut stalled = cluster.s3.open_raw("PUT b00/a", "content-length: 100\r\n").await;
+    stalled.write_all(b"some").await.unwrap();
+    assert!(S3::read_raw(stalled).await.contains("RequestTimeout"));
+    for socket in [idle, half_a_head] {
+        assert!(!S3::read_raw(socket).await.contains("200"));
+    }
+}
+
+#[tokio::test]
+async fn past_the_cap_on_memory_requests_get_slow_down_until_others_end() {
+    let cluster =
+        Setup { server_flags: &["--max-inflight", "2MiB", "--client-timeout", "5s"], ..Setup::default() }
+            .start()
+            .await;
+    let body = random_bytes(40 * MIB, 0);
+    cluster.s3.put("b00/a", body.clone()).await.expect(200);
+    // Downloads that are never read hold their memory until the server gives up on them.
+    let mut hoarders = Vec::new();
+    let refusal = loop {
+        let response = cluster.s3.client.execute(cluster.s3.request("GET b00/a", &[], "")).await.unwrap();
+        if response.status() != 200 || hoarders.len() > 4 {
+            break (response.status().as_u16(), response.text().await.unwrap());
+        }
+        hoarders.push(response);
+    };
+    assert!(refusal.0 == 503 && refusal.1.contains("SlowDown"));
+    let fresh = S3::new(&cluster.s3.url, None, None);
+    eventually("the memory is free again", async || {
+        fresh.put("b00/b", body.slice(..MIB)).await.status == 200
+    })
+    .await;
+}

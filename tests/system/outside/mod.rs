@@ -1,0 +1,4 @@
+//! Tests that need other programs. A missing program fails its test.
+
+mod clients;
+mod containers;

@@ -1,0 +1,82 @@
+"""Copies the tree UP to Fano and back to DOWN with boto3, and tries its checksums, URLs and forms."""
+
+import os
+import ssl
+import sys
+import urllib.error
+import urllib.request
+from pathlib import Path
+
+import boto3
+from botocore.config import Config
+
+BUCKET = "tree"
+s3 = boto3.client("s3")
+# Left alone, boto3 presigns with signature version 2.
+presigner = boto3.client("s3", config=Config(signature_version="s3v4"))
+tls = ssl.create_default_context(cafile=os.environ.get("AWS_CA_BUNDLE"))
+
+
+def fetch(request: urllib.request.Request) -> tuple[int, bytes]:
+    try:
+        with urllib.request.urlopen(request, context=tls) as response:
+            return response.status, response.read()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read()
+
+
+def post(form: dict, contents: bytes, **extra: str) -> int:
+    fields = [(f'name="{name}"', value.encode()) for name, value in (form["fields"] | extra).items()]
+    fields.append(('name="file"; filename="note.txt"', contents))
+    parts = [f"--edge\r\nContent-Disposition: form-data; {head}\r\n\r\n".encode() + value for head, value in fields]
+    body = b"\r\n".join([*parts, b"--edge--\r\n"])
+    return fetch(urllib.request.Request(form["url"], body, {"Content-Type": "multipart/form-data; boundary=edge"}))[0]
+
+
+def copy_tree(up: Path, down: Path) -> None:
+    for path in filter(Path.is_file, up.rglob("*")):
+        s3.upload_file(str(path), BUCKET, str(path.relative_to(up)))
+    for page in s3.get_paginator("list_objects_v2").paginate(Bucket=BUCKET, PaginationConfig={"PageSize": 2}):
+        for key in (entry["Key"] for entry in page["Contents"]):
+            (down / key).parent.mkdir(parents=True, exist_ok=True)
+            s3.download_file(BUCKET, key, str(down / key))
+    head = s3.head_object(Bucket=BUCKET, Key="multipart", ChecksumMode="ENABLED")
+    assert head["ETag"].endswith('-4"') and head["ChecksumCRC32"].endswith("-4"), head
+
+
+def try_checksums() -> None:
+    # Over TLS these travel as a trailer, after aws-chunked framing.
+    contents = os.urandom(3_000_000)
+    for algorithm in ("CRC32", "SHA1", "SHA256"):
+        sent = s3.put_object(Bucket=BUCKET, Key="sum", Body=contents, ChecksumAlgorithm=algorithm)
+        got = s3.get_object(Bucket=BUCKET, Key="sum", ChecksumMode="ENABLED")
+        assert got["Body"].read() == contents
+        assert got[f"Checksum{algorithm}"] == sent[f"Checksum{algorithm}"] and "ContentEncoding" not in got
+
+
+def try_urls_and_forms() -> None:
+    where = {"Bucket": BUCKET, "Key": "a b+c"}
+    upload = urllib.request.Request(presigner.generate_presigned_url("put_object", where), b"sent", method="PUT")
+    assert fetch(upload)[0] == 200
+    assert fetch(urllib.request.Request(presigner.generate_presigned_url("get_object", where))) == (200, b"sent")
+
+    small = [["content-length-range", 0, 10], ["starts-with", "$x-amz-server-side-encryption", ""]]
+    form = presigner.generate_presigned_post(BUCKET, "form/${filename}", Conditions=small[:1])
+    assert post(form, b"posted") == 204
+    assert post(form, b"far too long for the policy") == 400
+    assert post(form, b"posted", key="elsewhere") in (400, 403)
+    assert s3.get_object(Bucket=BUCKET, Key="form/note.txt")["Body"].read() == b"posted"
+    assert post(form, b"posted", acl="public-read") == 403
+    form = presigner.generate_presigned_post(BUCKET, "open", {"acl": "public-read"}, [{"acl": "public-read"}])
+    assert post(form, b"posted") == 204
+    assert fetch(urllib.request.Request(f"{form['url']}/open")) == (200, b"posted")
+    form = presigner.generate_presigned_post(BUCKET, "secret", Conditions=small)
+    assert post(form, b"posted", **{"x-amz-server-side-encryption": "AES256"}) == 501
+    version_2 = boto3.client("s3", config=Config(signature_version="s3"))
+    assert post(version_2.generate_presigned_post(BUCKET, "old"), b"posted") == 400
+
+
+s3.create_bucket(Bucket=BUCKET)
+copy_tree(Path(sys.argv[1]), Path(sys.argv[2]))
+try_checksums()
+try_urls_and_forms()
