@@ -5,13 +5,12 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use clap::Args;
 use clap::builder::BoolishValueParser;
 use fano_client::Http;
 use fano_codes::Spec;
 use fano_daemon::listener::Identity;
-use fano_protocol::Secret;
 use fano_server::{Access, KeyPair};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
@@ -20,7 +19,9 @@ use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use crate::{output, values};
+use crate::connect::Trust;
+use crate::output;
+use crate::values::{self, Rate};
 
 #[derive(Args)]
 #[command(after_help = "\
@@ -57,6 +58,21 @@ pub struct ServerArguments {
     /// How long shards are kept after nothing refers to them
     #[arg(long, env = "FANO_GC_GRACE", default_value = "1h", value_parser = values::duration, value_name = "DURATION")]
     gc_grace: Duration,
+    /// How long a multipart upload may go without a new part before it is aborted
+    #[arg(long, env = "FANO_UPLOAD_EXPIRY", default_value = "7d", value_parser = values::timeout, value_name = "DURATION")]
+    upload_expiry: Duration,
+    /// How often every shard is read and checked
+    #[arg(long, env = "FANO_SCRUB_EVERY", default_value = "30d", value_parser = values::timeout, value_name = "DURATION")]
+    scrub_every: Duration,
+    /// The bytes a second that a scrub may read, on all nodes together
+    #[arg(long, env = "FANO_SCRUB_BANDWIDTH", default_value = "256MiB", value_parser = values::rate, value_name = "SIZE|unlimited")]
+    scrub_bandwidth: Rate,
+    /// How many stripes are repaired at once
+    #[arg(long, env = "FANO_REPAIR_CONCURRENCY", default_value_t = 8, value_parser = clap::value_parser!(u16).range(1..=1024), value_name = "COUNT")]
+    repair_concurrency: u16,
+    /// The bytes a second that repairs and moves may read, on all nodes together
+    #[arg(long, env = "FANO_REPAIR_BANDWIDTH", default_value = "unlimited", value_parser = values::rate, value_name = "SIZE|unlimited")]
+    repair_bandwidth: Rate,
     /// How long a client may stay idle, or stall a request or a response
     #[arg(long, env = "FANO_CLIENT_TIMEOUT", default_value = "60s", value_parser = values::timeout, value_name = "DURATION")]
     client_timeout: Duration,
@@ -107,9 +123,8 @@ struct ProcessArguments {
     /// The certificate's private key
     #[arg(long, env = "FANO_TLS_KEY", requires = "tls_cert", value_name = "FILE")]
     tls_key: Option<PathBuf>,
-    /// The authorities that sign the other servers' and nodes' certificates [default: the system's]
-    #[arg(long, env = "FANO_TLS_CA", value_name = "FILE")]
-    tls_ca: Option<PathBuf>,
+    #[command(flatten)]
+    trust: Trust,
     /// off, error, warn, info or debug
     #[arg(long, env = "FANO_LOG", default_value = "info", value_name = "LEVEL")]
     log: LevelFilter,
@@ -125,7 +140,7 @@ pub async fn server(arguments: ServerArguments) -> Result<()> {
         _ => bail!("set both FANO_ACCESS_KEY and FANO_SECRET_KEY, or neither"),
     };
     let access = Access {
-        cluster_secret: cluster_secret()?,
+        cluster_secret: values::cluster_secret()?,
         s3_key,
         admin_token: values::secret("FANO_ADMIN_TOKEN")?,
         anonymous: arguments.anonymous,
@@ -143,6 +158,11 @@ pub async fn server(arguments: ServerArguments) -> Result<()> {
         access,
         dead_after: arguments.dead_after,
         gc_grace: arguments.gc_grace,
+        upload_expiry: arguments.upload_expiry,
+        scrub_every: arguments.scrub_every,
+        scrub_bytes_per_second: arguments.scrub_bandwidth.0,
+        repair_concurrency: arguments.repair_concurrency.into(),
+        repair_bytes_per_second: arguments.repair_bandwidth.0,
         client_timeout: arguments.client_timeout,
         max_inflight_bytes: arguments.max_inflight,
         identity: arguments.process.identity()?,
@@ -155,7 +175,7 @@ pub async fn server(arguments: ServerArguments) -> Result<()> {
 }
 
 pub async fn node(arguments: NodeArguments) -> Result<()> {
-    let secret = cluster_secret()?;
+    let secret = values::cluster_secret()?;
     let shutdown = arguments.process.prepare()?;
     let config = fano_node::Config {
         dir: arguments.dir,
@@ -180,11 +200,6 @@ pub async fn node(arguments: NodeArguments) -> Result<()> {
 /// The one line of standard output. It tells a supervisor that the ports are open, and which they are.
 fn announce(urls: &[String]) {
     _ = output::line(format_args!("listening on {}", urls.join(" ")));
-}
-
-fn cluster_secret() -> Result<Secret> {
-    values::secret("FANO_CLUSTER_SECRET")?
-        .context("set FANO_CLUSTER_SECRET, to the same long random text for servers and nodes")
 }
 
 impl ProcessArguments {
@@ -224,15 +239,7 @@ impl ProcessArguments {
     }
 
     fn http(&self, urls: &[String]) -> Result<Http> {
-        if self.tls_cert.is_none()
-            && self.tls_ca.is_none()
-            && !urls.iter().any(|url| url.starts_with("https:"))
-        {
-            return Ok(Http::plain());
-        }
-        let read =
-            |path: &PathBuf| std::fs::read(path).with_context(|| format!("cannot read {}", path.display()));
-        Ok(Http::with_tls(self.tls_ca.as_ref().map(read).transpose()?.as_deref())?)
+        if self.tls_cert.is_some() { self.trust.with_tls() } else { self.trust.http(urls) }
     }
 }
 

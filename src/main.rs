@@ -1,11 +1,14 @@
 //! The `fano` command: arguments and printing only.
 
 mod codes;
+mod connect;
 mod daemons;
 mod demo;
 mod dev;
 mod local;
 mod output;
+mod recover;
+mod upkeep;
 mod values;
 
 use std::process::ExitCode;
@@ -30,6 +33,12 @@ enum Command {
     Server(daemons::ServerArguments),
     /// Run a storage node
     Node(daemons::NodeArguments),
+    /// Read every shard from its disk, and repair those that are damaged
+    Scrub(upkeep::ScrubArguments),
+    /// Empty a node by copying its shards to the others
+    Drain(upkeep::DrainArguments),
+    /// Rebuild a lost catalog from running nodes
+    Recover(recover::Arguments),
     /// List, compare and explain the erasure codes
     Codes(codes::Arguments),
 }
@@ -40,6 +49,9 @@ fn main() -> ExitCode {
         Command::Dev(arguments) => block_on(dev::run(arguments)),
         Command::Server(arguments) => block_on(daemons::server(arguments)),
         Command::Node(arguments) => block_on(daemons::node(arguments)),
+        Command::Scrub(arguments) => block_on(upkeep::scrub(arguments)),
+        Command::Drain(arguments) => block_on(upkeep::drain(arguments)),
+        Command::Recover(arguments) => block_on(recover::run(arguments)),
         Command::Codes(arguments) => codes::run(arguments),
     };
     match outcome {

@@ -35,6 +35,11 @@ pub fn json(value: &impl serde::Serialize) -> anyhow::Result<()> {
     line(serde_json::to_string(value)?)
 }
 
+/// A remark on standard error, which leaves standard output to the result.
+pub fn note(text: impl Display) {
+    _ = writeln!(std::io::stderr(), "{text}");
+}
+
 /// Prints an error and its causes, leaving out those that it has spelled out already.
 pub fn complain(error: &anyhow::Error) {
     let mut text = String::from("error");
@@ -43,7 +48,7 @@ pub fn complain(error: &anyhow::Error) {
             text = format!("{text}: {cause}");
         }
     }
-    _ = writeln!(std::io::stderr(), "{text}");
+    note(text);
 }
 
 /// Rows of cells, printed in aligned columns.
@@ -91,6 +96,7 @@ pub fn list(items: impl IntoIterator<Item = impl Display>) -> String {
 }
 
 /// `1 shard`, `2 shards`.
-pub fn count(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+pub fn count(number: impl Display, noun: &str) -> String {
+    let number = number.to_string();
+    format!("{number} {noun}{}", if number == "1" { "" } else { "s" })
 }

@@ -46,6 +46,18 @@ pub fn size_or_all(text: &str) -> Result<u64> {
     }
 }
 
+/// Bytes a second, or no limit.
+#[derive(Clone, Copy)]
+pub struct Rate(pub Option<u64>);
+
+pub fn rate(text: &str) -> Result<Rate> {
+    if text.trim().eq_ignore_ascii_case("unlimited") {
+        return Ok(Rate(None));
+    }
+    let bytes = size(text.trim().trim_end_matches("/s")).ok().filter(|&bytes| bytes > 0);
+    Ok(Rate(Some(bytes.context("write the bytes a second, such as 50MiB, or `unlimited`")?)))
+}
+
 pub fn listen_address(text: &str) -> Result<SocketAddr> {
     let addresses =
         text.to_socket_addrs().ok().and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
@@ -83,4 +95,9 @@ pub fn secret(variable: &str) -> Result<Option<Secret>> {
         .filter(|value| value.bytes().all(|byte| byte == b' ' || byte.is_ascii_graphic()));
     let value = value.with_context(|| format!("{variable} may hold printable ASCII only"))?;
     Ok((!value.is_empty()).then(|| Secret::new(value)))
+}
+
+pub fn cluster_secret() -> Result<Secret> {
+    secret("FANO_CLUSTER_SECRET")?
+        .context("set FANO_CLUSTER_SECRET, to the same long random text for servers and nodes")
 }

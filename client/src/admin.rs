@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use fano_protocol::Secret;
-use fano_protocol::admin::{Location, Repairs, Status};
+use fano_protocol::admin::{Drain, Location, Repairs, Scrub, Status};
 use fano_protocol::node::{Heartbeat, HeartbeatReply};
+use fano_protocol::{NodeId, Secret};
 use reqwest::{Method, RequestBuilder};
 
-use crate::http::{Error, Http, json, object_path};
+use crate::http::{Error, Http, json, object_path, send};
 
 const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(3);
 /// Status may have to count every stripe.
@@ -42,6 +42,30 @@ impl AdminClient {
         json(self.request(Method::GET, "/api/v1/repairs")).await
     }
 
+    pub async fn scrub(&self) -> Result<Scrub, Error> {
+        json(self.request(Method::GET, "/api/v1/scrub")).await
+    }
+
+    /// Starts a scrub from the beginning, even if one is running.
+    pub async fn start_scrub(&self) -> Result<Scrub, Error> {
+        json(self.request(Method::POST, "/api/v1/scrub")).await
+    }
+
+    /// Starts to empty a node, unless that has begun. `node` is its id or its address.
+    pub async fn drain(&self, node: &str) -> Result<Drain, Error> {
+        json(self.request(Method::PUT, &drain_path(node))).await
+    }
+
+    /// Fails if the drain has been cancelled.
+    pub async fn drain_progress(&self, node: NodeId) -> Result<Drain, Error> {
+        json(self.request(Method::GET, &drain_path(&node.to_string()))).await
+    }
+
+    /// Lets a draining node take shards again.
+    pub async fn cancel_drain(&self, node: &str) -> Result<(), Error> {
+        send(self.request(Method::DELETE, &drain_path(node))).await.map(drop)
+    }
+
     pub async fn heartbeat(&self, heartbeat: &Heartbeat) -> Result<HeartbeatReply, Error> {
         json(self.request(Method::POST, "/cluster/v1/heartbeat").json(heartbeat).timeout(HEARTBEAT_TIMEOUT))
             .await
@@ -51,4 +75,8 @@ impl AdminClient {
         let request = self.http.0.request(method, format!("{}{path}", self.endpoint)).timeout(TIMEOUT);
         self.token.iter().fold(request, |request, token| request.bearer_auth(token.expose()))
     }
+}
+
+fn drain_path(node: &str) -> String {
+    format!("/api/v1/drains/{}", urlencoding::encode(node))
 }

@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use fano_protocol::frames::{Cell, CellReader, Frame, FrameError};
+use fano_protocol::mirror::{self, RecordCopy};
 use fano_protocol::node::{
-    ListQuery, ListedShard, NODE_HEADER, NodeAddress, Purpose, ReadQuery, RebuildJob, RebuildOutcome,
-    ShardAt, WriteQuery,
+    Heartbeat, ListQuery, ListedShard, NODE_HEADER, NodeAddress, Purpose, ReadQuery, RebuildJob,
+    RebuildOutcome, ShardAt, Verdict, WriteQuery,
 };
 use fano_protocol::{Secret, ShardId};
 use futures::stream::{self, BoxStream};
@@ -115,6 +116,48 @@ impl NodeClient {
         // Long enough for the node to time out on a helper or a target first, and name it.
         let timeout = 2 * (Self::STALL_TIMEOUT + Self::SYNC_TIMEOUT);
         Ok(json(self.request(Method::POST, node, "rebuilds").json(job).timeout(timeout)).await?)
+    }
+
+    /// Has the node read these shards of its own through. Returns a verdict on each.
+    pub async fn verify(&self, node: &NodeAddress, shards: &[ShardAt]) -> Result<Vec<Verdict>, NodeError> {
+        Ok(json(
+            self.request(Method::POST, node, "verifications").json(shards).timeout(2 * Self::SYNC_TIMEOUT),
+        )
+        .await?)
+    }
+
+    /// Returns once the copies are durable.
+    pub async fn store_copies(&self, node: &NodeAddress, copies: &[RecordCopy]) -> Result<(), NodeError> {
+        send(
+            self.request(Method::PUT, node, "copies")
+                .body(mirror::encode(copies))
+                .timeout(Self::SYNC_TIMEOUT),
+        )
+        .await?;
+        Ok(())
+    }
+
+    /// One page of the node's copies, in key order. An empty page is the last.
+    pub async fn list_copies(&self, node: &NodeAddress, after: Bytes) -> Result<Vec<RecordCopy>, NodeError> {
+        let response =
+            send(self.request(Method::POST, node, "copies/list").body(after).timeout(Self::SYNC_TIMEOUT))
+                .await?;
+        let page = mirror::decode(&response.bytes().await.map_err(Error::from)?);
+        page.ok_or_else(|| {
+            NodeError::Unavailable(format!("{} sent a page that cannot be read", node.address))
+        })
+    }
+
+    pub async fn raise_floor(&self, node: &NodeAddress, floor: u64) -> Result<(), NodeError> {
+        send(self.request(Method::PUT, node, "copies/floor").json(&floor).timeout(Self::SYNC_TIMEOUT))
+            .await?;
+        Ok(())
+    }
+
+    /// Asks whichever node is at `url` who it is.
+    pub async fn identify(&self, url: &str) -> Result<Heartbeat, NodeError> {
+        let request = self.http.0.get(format!("{url}/v1/identity")).bearer_auth(self.secret.expose());
+        Ok(json(request.timeout(Self::STALL_TIMEOUT)).await?)
     }
 
     /// Whether the node answers right now.

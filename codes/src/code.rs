@@ -96,8 +96,12 @@ impl Code {
 
     /// Whether the other shards still determine all the data.
     pub fn survives(&self, lost: &ShardSet) -> bool {
-        let lost = lost.to_vec();
-        self.checks.select_columns(&lost).rank() == lost.len()
+        self.recoverable_losses(lost) == lost.len()
+    }
+
+    /// The size of the largest part of `shards` whose loss is survived.
+    pub fn recoverable_losses(&self, shards: &ShardSet) -> usize {
+        self.checks.select_columns(&shards.to_vec()).rank()
     }
 
     /// Whether the data survives `lost` and then the loss of any one other shard.

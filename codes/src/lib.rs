@@ -19,6 +19,7 @@ mod field;
 mod kernels;
 mod matrix;
 mod matrix_text;
+mod partition;
 mod planner;
 mod shard_set;
 mod spec;

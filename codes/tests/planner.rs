@@ -209,3 +209,21 @@ fn answers_are_cached() {
     planner.plan(&lost, &lost, |_| 0).unwrap();
     assert!(planner.cached(&lost, &lost).is_some());
 }
+
+#[test]
+fn a_layout_that_survives_any_one_zone_is_found_whenever_there_is_one() {
+    let mut rng = Rng::with_seed(5);
+    for _ in 0..200 {
+        let (k, capacities) = (rng.usize(2..=5), [(); 3].map(|()| rng.usize(1..=4)));
+        let code = random_code(&mut rng, Field::Gf2, k, 7);
+        let is_safe = |zone_of: &dyn Fn(usize) -> Option<usize>| {
+            let members = |zone| ShardSet::from_iter((0..7).filter(|&shard| zone_of(shard) == Some(zone)));
+            (0..3).all(|zone| members(zone).len() <= capacities[zone] && code.survives(&members(zone)))
+        };
+        let exists =
+            (0..3usize.pow(7)).any(|digits| is_safe(&|shard| Some(digits / 3usize.pow(shard as u32) % 3)));
+        let layout = code.partition(&capacities);
+        assert!(is_safe(&|shard| layout[shard]));
+        assert_eq!(layout.iter().all(Option::is_some), exists, "{capacities:?} for {:?}", code.parity());
+    }
+}

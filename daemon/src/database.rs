@@ -1,11 +1,9 @@
 //! sled, with commits that survive power loss and reads that see only what is durable.
 //!
-//! One thread applies all writes. Whatever has queued up goes into one batch and one fsync. sled's own
-//! flush stops at `sync_file_range` on Linux and never syncs its blob files, so the real fsyncs are here.
+//! One thread applies all writes. Whatever has queued up goes into one batch and one fsync.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
-use std::io::{self, ErrorKind};
+use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -14,8 +12,10 @@ use parking_lot::{Condvar, Mutex};
 pub use sled::IVec;
 use tokio::sync::{mpsc, oneshot};
 
+use crate::disk::Disk;
 use crate::folder;
-use crate::stored::DecodeError;
+use crate::reserve::{self, Reserve};
+use crate::stored::{DecodeError, Stored};
 
 const QUEUE_LENGTH: usize = 1024;
 const MAX_GROUP: usize = 256;
@@ -24,6 +24,8 @@ const MAX_GROUP: usize = 256;
 pub enum DatabaseError {
     #[error("the database failed: {0}")]
     Failed(Arc<sled::Error>),
+    #[error("the disk is full")]
+    Full,
     #[error(transparent)]
     Decode(#[from] DecodeError),
 }
@@ -54,6 +56,7 @@ pub struct Database {
 }
 
 struct Shared {
+    path: PathBuf,
     db: sled::Db,
     unsynced: Mutex<Unsynced>,
     synced: Condvar,
@@ -78,24 +81,26 @@ pub struct Transaction<'a> {
 impl Database {
     pub fn open(path: &Path, cache_bytes: u64) -> Result<Self> {
         folder::create_dir(path)?;
+        // Opening writes a snapshot, which a full disk must not prevent.
+        let mut reserve = Reserve::new(path);
+        reserve.make_room(0);
         let db =
             sled::Config::new().path(path).cache_capacity(cache_bytes).flush_every_ms(Some(2000)).open()?;
-        // What a killed process wrote may still be in the page cache alone.
-        for entry in fs::read_dir(path)? {
-            File::open(entry?.path())?.sync_all()?;
-        }
-        File::open(path)?.sync_all()?;
-        let mut disk =
-            Disk { log: File::open(path.join("db"))?, blobs: path.join("blobs"), newest_synced_blob: None };
-        disk.sync_blobs()?;
+        let disk = Disk::open(path, reserve)?;
 
-        let shared = Arc::new(Shared { db, unsynced: Mutex::default(), synced: Condvar::new() });
+        let shared =
+            Arc::new(Shared { path: path.into(), db, unsynced: Mutex::default(), synced: Condvar::new() });
         let (jobs, queue) = mpsc::channel(QUEUE_LENGTH);
         let committer = shared.clone();
         std::thread::Builder::new()
             .name("commit".into())
             .spawn(move || committer.commit_until_closed(queue, disk))?;
         Ok(Self { shared, jobs })
+    }
+
+    /// Whether there is room for more than tidying up, and no write has failed.
+    pub fn has_room(&self) -> bool {
+        self.shared.unsynced.lock().failure.is_none() && reserve::has_room(&self.shared.path)
     }
 
     /// Blocks.
@@ -146,6 +151,10 @@ impl Transaction<'_> {
         self.earlier.get(key).map_or_else(|| Ok(self.db.get(key)?), |value| Ok(value.clone()))
     }
 
+    pub fn load<T: Stored>(&self, key: &[u8]) -> Result<Option<T>> {
+        Ok(self.get(key)?.map(|bytes| T::decode(&bytes)).transpose()?)
+    }
+
     pub fn has_any(&self, range: Range<Vec<u8>>) -> Result<bool> {
         for key in self.db.range(range.clone()).keys() {
             if !self.earlier.contains_key(&*key?) {
@@ -193,12 +202,17 @@ impl Shared {
     }
 
     fn write_group(&self, writes: Arc<Writes>, disk: &mut Disk) -> Result<()> {
+        let bytes =
+            writes.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, |value| value.len()));
+        if !writes.is_empty() && !disk.reserve.make_room(bytes.sum::<usize>() as u64) {
+            return Err(DatabaseError::Full);
+        }
         {
             let mut unsynced = self.unsynced.lock();
             unsynced.failure.clone().map_or(Ok(()), Err)?;
             unsynced.writes = writes.clone();
         }
-        let outcome = if writes.is_empty() { Ok(()) } else { disk.write(&self.db, &writes) };
+        let outcome = if writes.is_empty() { Ok(()) } else { self.write(&writes, disk) };
         let mut unsynced = self.unsynced.lock();
         match &outcome {
             Ok(()) => *unsynced = Unsynced { group: unsynced.group + 1, ..Unsynced::default() },
@@ -210,18 +224,8 @@ impl Shared {
         self.synced.notify_all();
         outcome
     }
-}
 
-/// sled's files.
-struct Disk {
-    log: File,
-    /// Holds a file for each log record too large for the log, named by its position there.
-    blobs: PathBuf,
-    newest_synced_blob: Option<u64>,
-}
-
-impl Disk {
-    fn write(&mut self, db: &sled::Db, writes: &Writes) -> Result<()> {
+    fn write(&self, writes: &Writes, disk: &mut Disk) -> Result<()> {
         let mut batch = sled::Batch::default();
         for (key, value) in writes {
             match value {
@@ -229,27 +233,7 @@ impl Disk {
                 None => batch.remove(&key[..]),
             }
         }
-        db.apply_batch(batch)?;
-        // Blobs first: the log must never point at one that is not there.
-        self.sync_blobs()?;
-        db.flush()?;
-        Ok(self.log.sync_data()?)
-    }
-
-    fn sync_blobs(&mut self) -> io::Result<()> {
-        let synced = self.newest_synced_blob;
-        for entry in fs::read_dir(&self.blobs)? {
-            let entry = entry?;
-            let position = entry.file_name().to_str().and_then(|name| name.parse().ok());
-            if position > synced {
-                match File::open(entry.path()) {
-                    // sled has replaced it already.
-                    Err(error) if error.kind() == ErrorKind::NotFound => {}
-                    file => file?.sync_all()?,
-                }
-                self.newest_synced_blob = self.newest_synced_blob.max(position);
-            }
-        }
-        if self.newest_synced_blob == synced { Ok(()) } else { File::open(&self.blobs)?.sync_all() }
+        self.db.apply_batch(batch)?;
+        Ok(disk.sync(&self.db)?)
     }
 }

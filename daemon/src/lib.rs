@@ -3,9 +3,11 @@
 //! objects.
 
 pub mod database;
+mod disk;
 pub mod folder;
 pub mod listener;
 pub mod metrics;
+pub mod reserve;
 pub mod stored;
 
 /// Runs `work` where it may block. A panic in it is passed on.

@@ -11,6 +11,7 @@ use axum::Router;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
+use rustix::process::{Resource, getrlimit};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
@@ -108,7 +109,10 @@ impl Listener {
 
     /// Serves until `shutdown`, and then for as long as requests in flight need, within a limit.
     pub async fn serve(self, router: Router, timeouts: Timeouts, shutdown: CancellationToken) {
-        let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS as usize));
+        // Most descriptors are left for the files and the connections that requests open in turn.
+        let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        let limit = (files / 4).min(MAX_CONNECTIONS.into()) as u32;
+        let slots = Arc::new(Semaphore::new(limit as usize));
         let accept = || async { (slots.clone().acquire_owned().await, self.socket.accept().await) };
         while let Some((slot, accepted)) = shutdown.run_until_cancelled(accept()).await {
             match accepted {
@@ -129,7 +133,7 @@ impl Listener {
             }
         }
         drop(self.socket);
-        _ = timeout(DRAIN_TIMEOUT, slots.acquire_many(MAX_CONNECTIONS)).await;
+        _ = timeout(DRAIN_TIMEOUT, slots.acquire_many(limit)).await;
     }
 }
 

@@ -4,17 +4,20 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Instant;
 
-use axum::body::Body;
-use axum::extract::{MatchedPath, Path, Query, Request, State};
+use axum::body::{Body, Bytes};
+use axum::extract::{DefaultBodyLimit, MatchedPath, Path, Query, Request, State};
 use axum::http::header::AUTHORIZATION;
 use axum::http::{Method, StatusCode};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
+use axum::routing::{get, post, put};
 use axum::{Json, Router};
-use fano_protocol::ShardId;
+use fano_daemon::database::DatabaseError;
 use fano_protocol::frames::{CellReader, Digest, Frame, FrameError};
-use fano_protocol::node::{ListQuery, ListedShard, NODE_HEADER, ReadQuery, RebuildJob, WriteQuery};
+use fano_protocol::node::{
+    ListQuery, ListedShard, NODE_HEADER, Purpose, ReadQuery, RebuildJob, ShardAt, Verdict, WriteQuery,
+};
+use fano_protocol::{ShardId, mirror};
 use futures::{StreamExt, stream};
 
 use crate::{Node, PEER_TIMEOUT, StoreError, rebuild};
@@ -25,6 +28,11 @@ pub fn router(node: Arc<Node>) -> Router {
         .route("/v1/shards/{id}", get(read).put(write))
         .route("/v1/deletions", post(delete))
         .route("/v1/rebuilds", post(rebuild))
+        .route("/v1/verifications", post(verify))
+        .route("/v1/copies", put(store_copies).layer(DefaultBodyLimit::max(mirror::MAX_MESSAGE_BYTES)))
+        .route("/v1/copies/list", post(list_copies))
+        .route("/v1/copies/floor", put(raise_floor))
+        .route("/v1/identity", get(async |State(node): State<Arc<Node>>| Json(node.describe())))
         .route("/v1/probe", get(StatusCode::NO_CONTENT))
         .layer(middleware::from_fn_with_state(node.clone(), guard))
         .route("/healthz", get("ok\n"))
@@ -40,6 +48,9 @@ async fn guard(State(node): State<Arc<Node>>, request: Request, next: Next) -> R
         Some("/v1/shards/{id}") => "read",
         Some("/v1/deletions") => "delete",
         Some("/v1/rebuilds") => "rebuild",
+        Some("/v1/verifications") => "verify",
+        Some("/v1/identity") => "identify",
+        Some(path) if path.starts_with("/v1/copies") => "mirror",
         _ => "other",
     };
     let headers = request.headers();
@@ -49,7 +60,7 @@ async fn guard(State(node): State<Arc<Node>>, request: Request, next: Next) -> R
         .is_some_and(|header| node.secret.authorizes(header.as_bytes()))
     {
         (StatusCode::UNAUTHORIZED, "this route needs the cluster secret").into_response()
-    } else if addressee != Some(node.address.id) {
+    } else if addressee != Some(node.address.id) && operation != "identify" {
         (StatusCode::MISDIRECTED_REQUEST, format!("another node, {}, is at this address", node.address.id))
             .into_response()
     } else {
@@ -80,7 +91,7 @@ async fn read(
     Path(id): Path<ShardId>,
     Query(query): Query<ReadQuery>,
 ) -> Result<Body, StoreError> {
-    let cells = node.store.read(id, Digest(query.digest), query.cells()).await?.into_stream();
+    let cells = node.store.read(id, query.digest, Some(query.cells())).await?.into_stream();
     let (read_bytes, mut digest) = (node.metrics.read_bytes(query.purpose), Digest::default());
     let frames = cells.map(Some).chain(stream::iter([None])).map(move |cell| match cell {
         Some(cell) => {
@@ -107,6 +118,48 @@ async fn delete(
     node.store.delete(ids).await.map(|()| StatusCode::NO_CONTENT)
 }
 
+async fn verify(
+    State(node): State<Arc<Node>>,
+    Json(shards): Json<Vec<ShardAt>>,
+) -> Result<Json<Vec<Verdict>>, StoreError> {
+    let mut verdicts = Vec::new();
+    for shard in shards {
+        let damage = match node.store.verify(shard.id, shard.digest).await {
+            Ok(bytes) => {
+                node.metrics.read_bytes(Purpose::Scrub).inc_by(bytes);
+                None
+            }
+            Err(error @ (StoreError::Missing | StoreError::Damaged(_))) => Some(error.to_string()),
+            Err(error) => return Err(error),
+        };
+        verdicts.push(Verdict { damage });
+    }
+    Ok(Json(verdicts))
+}
+
+async fn store_copies(State(node): State<Arc<Node>>, body: Bytes) -> Result<StatusCode, StoreError> {
+    let Some(copies) = mirror::decode(&body) else { return Ok(StatusCode::BAD_REQUEST) };
+    node.copies.store(copies).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+async fn list_copies(State(node): State<Arc<Node>>, after: Bytes) -> Result<Vec<u8>, StoreError> {
+    Ok(mirror::encode(&node.copies.list(after).await?))
+}
+
+async fn raise_floor(
+    State(node): State<Arc<Node>>,
+    Json(floor): Json<u64>,
+) -> Result<StatusCode, StoreError> {
+    node.copies.raise_floor(floor).await?;
+    tokio::spawn(async move {
+        if let Err(error) = node.copies.drop_obsolete().await {
+            tracing::warn!("cannot drop obsolete copies of catalog records: {error}");
+        }
+    });
+    Ok(StatusCode::NO_CONTENT)
+}
+
 async fn rebuild(State(node): State<Arc<Node>>, Json(job): Json<RebuildJob>) -> Response {
     match rebuild::run(&node, &job).await {
         Some(outcome) => Json(outcome).into_response(),
@@ -119,7 +172,7 @@ impl IntoResponse for StoreError {
         let status = match self {
             Self::Missing | Self::Damaged(_) => StatusCode::GONE,
             Self::Exists => StatusCode::CONFLICT,
-            Self::Full => StatusCode::INSUFFICIENT_STORAGE,
+            Self::Full | Self::Database(DatabaseError::Full) => StatusCode::INSUFFICIENT_STORAGE,
             Self::TooLarge | Self::Frames(_) => StatusCode::BAD_REQUEST,
             Self::Database(_) | Self::Disk(_) => {
                 tracing::error!("{self}");

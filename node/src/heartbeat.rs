@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use fano_client::AdminClient;
-use fano_protocol::node::Heartbeat;
 
 use crate::{Node, StoreError};
 
@@ -41,11 +40,9 @@ pub async fn run(node: &Node, server: &AdminClient) {
 
 /// Returns how long to wait until the next one.
 async fn beat(node: &Node, server: &AdminClient) -> Result<Duration, Failure> {
-    let cluster = node.store.cluster_id();
-    let heartbeat =
-        Heartbeat { node: node.address.clone(), cluster, zone: node.zone.clone(), usage: node.store.usage() };
+    let heartbeat = node.describe();
     let reply = server.heartbeat(&heartbeat).await?;
-    if cluster.is_none() {
+    if heartbeat.cluster.is_none() {
         node.store.join(reply.cluster).await?;
         return Ok(Duration::ZERO);
     }

@@ -2,6 +2,8 @@
 //! nothing of objects or of the catalog, and deletes only what it is told to.
 
 mod api;
+mod cells;
+mod copies;
 mod heartbeat;
 mod metrics;
 mod payloads;
@@ -14,16 +16,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fano_client::{AdminClient, Http, NodeClient};
+use fano_daemon::database::{Database, DatabaseError};
 use fano_daemon::folder::{Folder, FolderError};
 use fano_daemon::listener::{Identity, ListenError, Listener, Timeouts};
 use fano_protocol::Secret;
-use fano_protocol::node::NodeAddress;
+use fano_protocol::node::{Heartbeat, NodeAddress};
 use tokio_util::sync::CancellationToken;
 
+use crate::copies::Copies;
 use crate::metrics::Metrics;
 use crate::store::Store;
 pub use crate::store::{Limits, StoreError};
 
+const CACHE_BYTES: u64 = 8 << 20;
 /// A gateway moves a shard at its client's pace, which may be very slow.
 const PEER_TIMEOUT: Duration = Duration::from_secs(3600);
 
@@ -49,6 +54,8 @@ pub enum StartError {
     Listen(#[from] ListenError),
     #[error(transparent)]
     Store(#[from] StoreError),
+    #[error(transparent)]
+    Database(#[from] DatabaseError),
     #[error("others cannot reach this node at {0}; say where they can with --advertise HOST:PORT")]
     NoAddress(SocketAddr),
 }
@@ -59,8 +66,22 @@ struct Node {
     zone: Option<String>,
     secret: Secret,
     store: Store,
+    copies: Copies,
     peers: NodeClient,
     metrics: Metrics,
+}
+
+impl Node {
+    fn describe(&self) -> Heartbeat {
+        let (node, zone) = (self.address.clone(), self.zone.clone());
+        Heartbeat {
+            node,
+            zone,
+            cluster: self.store.cluster_id(),
+            usage: self.store.usage(),
+            stamps: self.copies.stamps(),
+        }
+    }
 }
 
 /// A node that holds its folder and its port, and is ready to run.
@@ -78,7 +99,8 @@ pub async fn start(config: Config) -> Result<Started, StartError> {
     let tls = config.identity.is_some();
     let folder = Folder::open(&config.dir, "node")?;
     let listener = Listener::bind(config.listen, config.identity)?;
-    let store = Store::open(folder.path(), config.limits).await?;
+    let db = Database::open(&folder.path().join("db"), CACHE_BYTES)?;
+    let store = Store::open(folder.path(), db.clone(), config.limits).await?;
     let address = config.advertise.unwrap_or_else(|| listener.address().to_string());
     let client = |url: &String| AdminClient::new(config.http.clone(), url, Some(config.secret.clone()));
     let servers = config.join.iter().map(client).collect();
@@ -88,6 +110,7 @@ pub async fn start(config: Config) -> Result<Started, StartError> {
         peers: NodeClient::new(config.http, config.secret.clone()),
         secret: config.secret,
         store,
+        copies: Copies::open(db).await?,
         metrics: Metrics::new(),
     };
     Ok(Started { node: Arc::new(node), servers, listener, _folder: folder })

@@ -62,11 +62,6 @@ impl Payloads {
         entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect()
     }
 
-    /// What the file system has left for this process.
-    pub fn available_bytes(&self) -> u64 {
-        rustix::fs::statvfs(&self.root).map_or(0, |stats| stats.f_bavail.saturating_mul(stats.f_frsize))
-    }
-
     fn subfolder(&self, number: u8) -> PathBuf {
         self.root.join(format!("{number:02x}"))
     }

@@ -1,4 +1,4 @@
-//! Carries out a repair: reads each helper once, computes every lost shard a row at a time, keeps its
+//! Carries out a repair or a move: reads each helper once, computes every lost shard a row at a time, keeps its
 //! own and passes the others on.
 
 use fano_client::{NodeClient, NodeError, until_end};
@@ -23,8 +23,9 @@ pub async fn run(node: &Node, job: &RebuildJob) -> Option<RebuildOutcome> {
     }
 
     let (senders, receivers): (Vec<_>, Vec<_>) = job.targets.iter().map(|_| mpsc::channel(1)).unzip();
-    let stores =
-        try_join_all(job.targets.iter().zip(receivers).map(|(target, frames)| store(node, target, frames)));
+    let stores = try_join_all(
+        job.targets.iter().zip(receivers).map(|(target, frames)| store(node, job.purpose, target, frames)),
+    );
     // The senders outlive the computation, so that its failure is reported and not the stores' that follows.
     let outcome = match tokio::try_join!(compute(node, job, &transform, &senders), stores) {
         Ok((done, _)) => done,
@@ -41,7 +42,7 @@ async fn compute(
 ) -> Result<RebuildOutcome, RebuildOutcome> {
     let rows = 0..job.data_cell_bytes.len();
     let open = |helper| {
-        node.peers.read(helper, rows.clone(), Purpose::Repair).map_err(|error| helper_failed(helper, &error))
+        node.peers.read(helper, rows.clone(), job.purpose).map_err(|error| helper_failed(helper, &error))
     };
     let mut readers = try_join_all(job.helpers.iter().map(open)).await?;
     let (mut bytes_read, mut bytes_written) = (0, 0);
@@ -64,13 +65,17 @@ async fn compute(
             send(&targets[index], &job.targets[index], Frame::Cell(cell)).await?;
         }
     }
-    for ((sender, target), digest) in targets.iter().zip(&job.targets).zip(digests) {
-        if digest.0 != target.digest {
+    for ((sender, target), digest) in targets.iter().zip(&job.targets).zip(digests.iter().copied()) {
+        if target.digest.is_some_and(|recorded| recorded != digest.0) {
             return Err(target_failed(target, &"the rebuilt shard does not match its recorded checksum"));
         }
         send(sender, target, Frame::End(digest)).await?;
     }
-    Ok(RebuildOutcome::Done { bytes_read, bytes_written })
+    Ok(RebuildOutcome::Done {
+        bytes_read,
+        bytes_written,
+        digests: digests.iter().map(|digest| digest.0).collect(),
+    })
 }
 
 async fn send(sender: &mpsc::Sender<Frame>, target: &ShardAt, frame: Frame) -> Result<(), RebuildOutcome> {
@@ -81,11 +86,16 @@ async fn send(sender: &mpsc::Sender<Frame>, target: &ShardAt, frame: Frame) -> R
     }
 }
 
-async fn store(node: &Node, target: &ShardAt, receiver: mpsc::Receiver<Frame>) -> Result<(), RebuildOutcome> {
+async fn store(
+    node: &Node,
+    purpose: Purpose,
+    target: &ShardAt,
+    receiver: mpsc::Receiver<Frame>,
+) -> Result<(), RebuildOutcome> {
     let frames = until_end(receiver);
     let stored = async {
         if target.node.id != node.address.id {
-            let sent = node.peers.write(&target.node, target.id, Purpose::Repair, frames).await;
+            let sent = node.peers.write(&target.node, target.id, purpose, frames).await;
             return sent.map_err(|error| target_failed(target, &error));
         }
         // If the computation fails, this future is dropped before it can see the end of the frames.
@@ -95,7 +105,7 @@ async fn store(node: &Node, target: &ShardAt, receiver: mpsc::Receiver<Frame>) -
         });
         let bytes =
             node.store.write(target.id, cells).await.map_err(|error| target_failed(target, &error))?;
-        node.metrics.written_bytes(Purpose::Repair).inc_by(bytes);
+        node.metrics.written_bytes(purpose).inc_by(bytes);
         Ok(())
     };
     let limit = NodeClient::STALL_TIMEOUT + 2 * NodeClient::SYNC_TIMEOUT;

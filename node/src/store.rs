@@ -3,9 +3,9 @@
 
 use std::collections::HashSet;
 use std::fs::File;
-use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::io::{self, ErrorKind, Seek, SeekFrom, Write};
 use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::pin::pin;
 use std::sync::Arc;
 
@@ -20,12 +20,12 @@ use futures::{Stream, TryStreamExt};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use crate::cells::{CellRecord, Source, StoredCells, total_bytes};
 use crate::payloads::Payloads;
 
-const CACHE_BYTES: u64 = 8 << 20;
 const MAX_SHARD_BYTES: u64 = 64 << 20;
-/// Kept free, because sled takes no more writes, deletions included, once one has failed.
-const RESERVE_BYTES: u64 = 64 << 20;
+/// Left free for the database and for writes under way, or an eighth of the disk if that is less.
+const MARGIN_BYTES: u64 = 256 << 20;
 
 const IDENTITY_KEY: &[u8] = b"identity";
 const TOTALS_KEY: &[u8] = b"totals";
@@ -90,10 +90,10 @@ struct ShardRecord {
     inline: Option<Bytes>,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
-struct CellRecord {
-    bytes: u32,
-    crc: u32,
+impl ShardRecord {
+    fn digest(&self) -> u32 {
+        Digest::of(self.cells.iter().map(|cell| cell.crc)).0
+    }
 }
 
 impl Stored for Identity {
@@ -116,6 +116,7 @@ impl Stored for ShardRecord {
 pub struct Store(Arc<Inner>);
 
 struct Inner {
+    dir: PathBuf,
     db: Database,
     payloads: Payloads,
     limits: Limits,
@@ -126,19 +127,19 @@ struct Inner {
 }
 
 impl Store {
-    pub async fn open(dir: &Path, limits: Limits) -> Result<Self, StoreError> {
-        let db = Database::open(&dir.join("db"), CACHE_BYTES)?;
+    pub async fn open(dir: &Path, db: Database, limits: Limits) -> Result<Self, StoreError> {
         let load = |transaction: &mut Transaction| {
-            let identity = load(transaction, IDENTITY_KEY)?.unwrap_or_else(|| {
+            let identity = transaction.load(IDENTITY_KEY)?.unwrap_or_else(|| {
                 let identity = Identity { node: NodeId::random(), cluster: None };
                 transaction.put(IDENTITY_KEY, identity.encode());
                 identity
             });
-            Ok((identity, load(transaction, TOTALS_KEY)?.unwrap_or_default()))
+            Ok((identity, transaction.load(TOTALS_KEY)?.unwrap_or_default()))
         };
         let (identity, totals) = db.commit(load).await?;
         let (identity, totals) = (Mutex::new(identity), Mutex::new(totals));
         Ok(Self(Arc::new(Inner {
+            dir: dir.into(),
             db,
             payloads: Payloads::open(dir)?,
             limits,
@@ -160,7 +161,7 @@ impl Store {
     pub async fn join(&self, cluster: ClusterId) -> Result<(), StoreError> {
         let node = self.node_id();
         let bind = move |transaction: &mut Transaction| {
-            let bound = load::<Identity>(transaction, IDENTITY_KEY)?.and_then(|identity| identity.cluster);
+            let bound = transaction.load::<Identity>(IDENTITY_KEY)?.and_then(|identity| identity.cluster);
             let identity = Identity { node, cluster: bound.or(Some(cluster)) };
             transaction.put(IDENTITY_KEY, identity.encode());
             Ok(identity)
@@ -171,7 +172,9 @@ impl Store {
 
     pub fn usage(&self) -> Usage {
         let Totals { shards, bytes } = *self.0.totals.lock();
-        let on_disk = self.0.payloads.available_bytes().saturating_sub(RESERVE_BYTES);
+        let (available, size) = fano_daemon::reserve::disk_space(&self.0.dir);
+        let on_disk =
+            if self.0.db.has_room() { available.saturating_sub(MARGIN_BYTES.min(size / 8)) } else { 0 };
         let allowed =
             self.0.limits.capacity_bytes.map_or(u64::MAX, |capacity| capacity.saturating_sub(bytes));
         Usage { shards, bytes, free_bytes: on_disk.min(allowed) }
@@ -202,21 +205,23 @@ impl Store {
         Ok(bytes)
     }
 
-    /// Opens some cells of a shard whose digest should be `digest`, and reads the first.
+    /// Opens some cells of a shard whose digest should be `digest`, and reads the first. With `None` it opens
+    /// them all, and bypasses the page cache.
     pub async fn read(
         &self,
         id: ShardId,
-        digest: Digest,
-        cells: Range<usize>,
+        digest: Option<u32>,
+        cells: Option<Range<usize>>,
     ) -> Result<StoredCells, StoreError> {
         let store = self.0.clone();
         blocking(move || {
             let record = store.db.get(&shard_key(id))?.ok_or(StoreError::Missing)?;
             let damaged = |reason: &dyn ToString| StoreError::Damaged(reason.to_string());
             let record = ShardRecord::decode(&record).map_err(|error| damaged(&error))?;
-            if Digest::of(record.cells.iter().map(|cell| cell.crc)) != digest {
+            if digest.is_some_and(|digest| digest != record.digest()) {
                 return Err(damaged(&"it is not the one that the catalog describes"));
             }
+            let (is_scrub, cells) = (cells.is_none(), cells.unwrap_or(0..record.cells.len()));
             let wanted = record.cells.get(cells.clone()).ok_or_else(|| damaged(&"it has too few cells"))?;
             let offset = total_bytes(&record.cells[..cells.start]);
             let source = match record.inline {
@@ -226,15 +231,25 @@ impl Store {
                         ErrorKind::NotFound => damaged(&"its file is missing"),
                         _ => error.into(),
                     })?;
+                    #[cfg(target_os = "linux")]
+                    if is_scrub {
+                        _ = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed);
+                    }
                     file.seek(SeekFrom::Start(offset))?;
                     Source::File(file)
                 }
             };
-            let mut stored = StoredCells { source, unread: Vec::from(wanted).into_iter(), ready: None };
-            stored.ready = stored.read_cell();
-            Ok(stored)
+            Ok(StoredCells::open(source, wanted))
         })
         .await
+    }
+
+    /// Reads a shard from the disk and holds it to its checksums. Returns its size.
+    pub async fn verify(&self, id: ShardId, digest: Option<u32>) -> Result<u64, StoreError> {
+        let stored = self.read(id, digest, None).await?;
+        let verified = blocking(move || stored.verify()).await;
+        verified
+            .map_err(|sound| StoreError::Damaged(format!("it is cut short or corrupt from byte {sound} on")))
     }
 
     /// The next page of shards, in order.
@@ -242,10 +257,12 @@ impl Store {
         let (db, now) = (self.0.db.clone(), now_ms());
         let start = after.map_or(SHARD_PREFIX.to_vec(), |id| [&shard_key(id)[..], &[0]].concat());
         let listed = move |key: &[u8], record: &[u8]| {
-            let written_ms = ShardRecord::decode(record).map_or(0, |record| record.written_ms);
+            let record = ShardRecord::decode(record).ok();
+            let written_ms = record.as_ref().map_or(0, |record| record.written_ms);
             Some(ListedShard {
                 id: ShardId::from_bytes(&key[SHARD_PREFIX.len()..]).ok()?,
                 age_ms: now.saturating_sub(written_ms),
+                digest: record.map(|record| record.digest()),
             })
         };
         let page = blocking(move || {
@@ -308,7 +325,7 @@ impl Inner {
         shards: i64,
         bytes: i64,
     ) -> Result<(), DatabaseError> {
-        let old: Totals = load(transaction, TOTALS_KEY)?.unwrap_or_default();
+        let old: Totals = transaction.load(TOTALS_KEY)?.unwrap_or_default();
         let new = Totals {
             shards: old.shards.saturating_add_signed(shards),
             bytes: old.bytes.saturating_add_signed(bytes),
@@ -385,61 +402,6 @@ impl Drop for Draft {
     }
 }
 
-/// Cells as they are stored, with the checksums that they were written with. Whoever receives them
-/// compares the two.
-pub struct StoredCells {
-    source: Source,
-    unread: std::vec::IntoIter<CellRecord>,
-    ready: Option<Cell>,
-}
-
-enum Source {
-    Inline(Bytes),
-    File(File),
-}
-
-impl StoredCells {
-    pub fn into_stream(self) -> impl Stream<Item = Cell> {
-        futures::stream::unfold(self, |mut stored| async move {
-            match (stored.ready.take(), &stored.source) {
-                (Some(cell), _) => Some((cell, stored)),
-                (None, Source::File(_)) if stored.unread.len() > 0 => {
-                    blocking(move || Some((stored.read_cell()?, stored))).await
-                }
-                (None, _) => Some((stored.read_cell()?, stored)),
-            }
-        })
-    }
-
-    /// A cell that cannot be read ends the cells early, which the receiver takes for damage.
-    fn read_cell(&mut self) -> Option<Cell> {
-        let CellRecord { bytes: length, crc } = self.unread.next()?;
-        let bytes = match &mut self.source {
-            Source::Inline(rest) => rest.split_to(rest.len().min(length as usize)),
-            Source::File(file) => {
-                let mut buffer = Vec::with_capacity(length as usize);
-                if let Err(error) = file.take(length.into()).read_to_end(&mut buffer) {
-                    tracing::warn!("cannot read a shard: {error}");
-                }
-                buffer.into()
-            }
-        };
-        if bytes.len() != length as usize {
-            self.unread = Default::default();
-            return None;
-        }
-        Some(Cell { bytes, crc })
-    }
-}
-
 fn shard_key(id: ShardId) -> Vec<u8> {
     [SHARD_PREFIX, id.as_bytes()].concat()
-}
-
-fn total_bytes(cells: &[CellRecord]) -> u64 {
-    cells.iter().map(|cell| u64::from(cell.bytes)).sum()
-}
-
-fn load<T: Stored>(transaction: &Transaction, key: &[u8]) -> Result<Option<T>, DatabaseError> {
-    Ok(transaction.get(key)?.map(|bytes| T::decode(&bytes)).transpose()?)
 }

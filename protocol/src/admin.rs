@@ -10,6 +10,42 @@ use crate::{NodeId, StripeId};
 pub struct Status {
     pub nodes: Vec<NodeStatus>,
     pub stripes: StripeCounts,
+    pub tolerance: Tolerance,
+    /// Why some stripes cannot be repaired or moved yet.
+    pub waiting: Vec<String>,
+}
+
+/// What the stripes that are not lost can bear, as they are placed now.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tolerance {
+    /// How many more nodes the worst stripe is sure to survive. `None` without stripes.
+    pub nodes: Option<usize>,
+    /// Whether every stripe survives the loss of any one zone. `None` without zones.
+    pub zone: Option<bool>,
+    /// The stripes that the loss of some zone would make unreadable.
+    pub stripes_exposed_to_a_zone: u64,
+}
+
+/// The scrub that is running, or else the last one.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Scrub {
+    /// Counts the scrubs that have been started.
+    pub number: u64,
+    pub running: bool,
+    pub shards_checked: u64,
+    pub shards_damaged: u64,
+    /// On nodes that did not answer.
+    pub shards_skipped: u64,
+    pub bytes_checked: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Drain {
+    pub node: NodeId,
+    pub shards_left: u64,
+    /// The node holds nothing that is needed, and may be switched off.
+    pub done: bool,
+    pub waiting: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -34,6 +70,11 @@ pub enum NodeState {
 
 impl NodeState {
     pub const ALL: [Self; 4] = [Self::Up, Self::Suspect, Self::Dead, Self::Draining];
+
+    /// Whether it can be read from.
+    pub fn answers(self) -> bool {
+        matches!(self, Self::Up | Self::Draining)
+    }
 
     pub fn as_str(self) -> &'static str {
         match self {

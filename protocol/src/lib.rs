@@ -3,6 +3,7 @@
 pub mod admin;
 pub mod frames;
 mod ids;
+pub mod mirror;
 pub mod node;
 mod secret;
 

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use crate::mirror::Stamps;
 use crate::{ClusterId, NodeId, ShardId};
 
 /// Names the node that a request is for. Another node at that address refuses it.
@@ -21,6 +22,7 @@ pub struct NodeAddress {
     pub tls: bool,
 }
 
+/// What a node says of itself, to the servers that it has joined and to whoever recovers a catalog.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Heartbeat {
     pub node: NodeAddress,
@@ -28,6 +30,7 @@ pub struct Heartbeat {
     pub cluster: Option<ClusterId>,
     pub zone: Option<String>,
     pub usage: Usage,
+    pub stamps: Stamps,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -80,7 +83,7 @@ pub struct ReadQuery {
     pub first_cell: usize,
     pub end_cell: usize,
     /// What the catalog says that the whole shard's digest is.
-    pub digest: u32,
+    pub digest: Option<u32>,
 }
 
 impl ReadQuery {
@@ -100,6 +103,8 @@ pub struct ListedShard {
     pub id: ShardId,
     /// By the node's own clock, so that clocks need not agree.
     pub age_ms: u64,
+    /// `None` if its record cannot be read.
+    pub digest: Option<u32>,
 }
 
 /// A shard, where it is or is to go, and the digest of its contents.
@@ -107,12 +112,20 @@ pub struct ListedShard {
 pub struct ShardAt {
     pub id: ShardId,
     pub node: NodeAddress,
-    pub digest: u32,
+    pub digest: Option<u32>,
+}
+
+/// What a node found on reading one shard through.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Verdict {
+    /// `None` if the shard is sound.
+    pub damage: Option<String>,
 }
 
 /// Asks a node to read each helper once and make every target from them.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct RebuildJob {
+    pub purpose: Purpose,
     pub field_order: usize,
     pub data_shards: usize,
     /// A row for each target and a column for each helper.
@@ -130,6 +143,7 @@ pub enum RebuildOutcome {
     Done {
         bytes_read: u64,
         bytes_written: u64,
+        digests: Vec<u32>,
     },
     /// `damaged` if the helper answered, and its shard is missing or corrupt.
     HelperFailed {

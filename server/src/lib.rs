@@ -7,7 +7,9 @@ mod admin;
 mod budget;
 mod catalog;
 mod cluster;
+mod mirror;
 mod objects;
+mod recover;
 mod repair;
 mod s3;
 mod stripes;
@@ -23,6 +25,8 @@ use fano_daemon::folder::{Folder, FolderError};
 use fano_daemon::listener::{Identity, ListenError, Listener, Timeouts};
 use fano_daemon::metrics::Registry;
 use fano_protocol::Secret;
+use futures::FutureExt;
+use futures::future::BoxFuture;
 use tokio_util::sync::CancellationToken;
 
 use crate::budget::Budget;
@@ -30,8 +34,11 @@ use crate::catalog::Catalog;
 pub use crate::catalog::CatalogError;
 use crate::cluster::Cluster;
 use crate::objects::Objects;
-use crate::repair::Repairer;
+pub use crate::recover::{RecoverError, Recovered, recover};
+use crate::repair::{Repairer, Scrubber};
 use crate::stripes::{Collector, Stripes};
+
+const CATALOG_FOLDER: &str = "catalog";
 
 pub struct Config {
     pub dir: PathBuf,
@@ -42,6 +49,14 @@ pub struct Config {
     pub access: Access,
     pub dead_after: Duration,
     pub gc_grace: Duration,
+    /// How long a multipart upload may go without a new part.
+    pub upload_expiry: Duration,
+    pub scrub_every: Duration,
+    pub scrub_bytes_per_second: Option<u64>,
+    /// Stripes under repair at once, and likewise shards being moved.
+    pub repair_concurrency: usize,
+    /// For all that repairs and moves read.
+    pub repair_bytes_per_second: Option<u64>,
     /// How long a client may keep the server waiting.
     pub client_timeout: Duration,
     /// The most memory that requests in flight may hold.
@@ -87,9 +102,7 @@ pub struct Started {
     s3: (Listener, axum::Router),
     admin: (Listener, axum::Router),
     timeouts: Timeouts,
-    cluster: Arc<Cluster>,
-    repairer: Arc<Repairer>,
-    collector: Collector,
+    workers: Vec<BoxFuture<'static, ()>>,
     _folder: Folder,
 }
 
@@ -102,7 +115,7 @@ pub async fn start(config: Config) -> Result<Started, StartError> {
     let admin_listener = Listener::bind(config.admin_listen, config.identity)?;
 
     let registry = Registry::default();
-    let catalog = Catalog::open_sled(&folder.path().join("catalog"))?;
+    let catalog = Catalog::open_sled(&folder.path().join(CATALOG_FOLDER))?;
     let cluster = Arc::new(Cluster::load(catalog.clone(), config.dead_after).await?);
     let nodes = NodeClient::new(config.http, config.access.cluster_secret.clone());
     // Bodies that are buffered before their sender is known get a share of their own, so that strangers
@@ -111,18 +124,40 @@ pub async fn start(config: Config) -> Result<Started, StartError> {
     let streams = Budget::new(config.max_inflight_bytes - buffered_bytes);
     let stripes = Arc::new(Stripes::new(catalog.clone(), cluster.clone(), nodes, streams, &registry));
     let objects = Arc::new(Objects::new(catalog, stripes.clone(), config.code));
-    let repairer = Arc::new(Repairer::new(stripes.clone(), &registry));
+    let repairer = Arc::new(Repairer::new(
+        stripes.clone(),
+        config.repair_concurrency,
+        config.repair_bytes_per_second,
+        &registry,
+    ));
+    let scrubber =
+        Arc::new(Scrubber::new(stripes.clone(), config.scrub_every, config.scrub_bytes_per_second));
 
     let limits = s3::Limits { client_timeout: config.client_timeout, buffered: Budget::new(buffered_bytes) };
     let s3 = s3::router(objects.clone(), config.access.clone(), limits, &registry);
-    let admin = admin::router(cluster.clone(), objects, repairer.clone(), config.access, registry);
+    let admin = admin::router(
+        cluster.clone(),
+        objects.clone(),
+        repairer.clone(),
+        scrubber.clone(),
+        config.access,
+        registry,
+    );
+    let collector = Collector::new(stripes.clone(), config.gc_grace);
+    let workers = vec![
+        async move { cluster.keep_time().await }.boxed(),
+        async move { stripes.mirror.keep_fresh().await }.boxed(),
+        repairer.clone().run().boxed(),
+        repairer.keep_balance().boxed(),
+        async move { scrubber.run().await }.boxed(),
+        async move { collector.run().await }.boxed(),
+        async move { objects.expire_uploads(config.upload_expiry).await }.boxed(),
+    ];
     Ok(Started {
         s3: (s3_listener, s3),
         admin: (admin_listener, admin),
         timeouts: Timeouts { headers: config.client_timeout, write: config.client_timeout },
-        cluster,
-        repairer,
-        collector: Collector::new(stripes, config.gc_grace),
+        workers,
         _folder: folder,
     })
 }
@@ -134,12 +169,9 @@ impl Started {
     }
 
     pub async fn run(self, shutdown: CancellationToken) {
-        let Self { s3, admin, timeouts, cluster, repairer, collector, _folder } = self;
+        let Self { s3, admin, timeouts, workers, _folder } = self;
         tracing::info!("serving S3 on {} and the admin API on {}", s3.0.url(), admin.0.url());
-        let mut workers = tokio::task::JoinSet::new();
-        workers.spawn(async move { cluster.keep_time().await });
-        workers.spawn(async move { repairer.run().await });
-        workers.spawn(async move { collector.run().await });
+        let mut workers = tokio::task::JoinSet::from_iter(workers);
 
         // Nodes keep sending heartbeats until the last S3 request is through.
         let drained = CancellationToken::new();

@@ -235,3 +235,30 @@ async fn cors_rules_answer_preflights_and_mark_responses() {
         origin
     );
 }
+
+#[tokio::test]
+async fn a_second_signature_does_not_get_a_request_past_the_guards() {
+    let cluster = Setup { server_flags: &["--allow-sigv2"], ..locked() }.start().await;
+    cluster.s3.put("b00/secret", "private").await.expect(200);
+    let put = presigned(&cluster.s3, Method::PUT, "b00/a", SystemTime::now(), DAY);
+    let headers = [("authorization", "AWS x"), ("x-amz-copy-source", "b00/secret")];
+    cluster.s3.signed_by(None).ask(&put, &headers).await.expect(400).expect_text("in one way only");
+}
+
+#[tokio::test]
+async fn a_presigned_url_holds_to_its_date_and_its_checksum() {
+    let cluster = locked().start().await;
+    let (s3, stranger, now) = (&cluster.s3, cluster.s3.signed_by(None), SystemTime::now());
+    stranger
+        .ask(&presigned(s3, Method::PUT, "b00/a", now + DAY, DAY), &[])
+        .await
+        .expect_error(403, "RequestTimeTooSkewed");
+    stranger.ask(&presigned(s3, Method::PUT, "b00/a", now - DAY, 2 * DAY), &[]).await.expect(200);
+    // The CRC-32 of "123456789", and then the one that SDKs put in when they have no body.
+    for (crc, body, status) in
+        [("y%2FQ5Jg%3D%3D", "123456789", 200), ("y%2FQ5Jg%3D%3D", "other", 400), ("AAAAAA%3D%3D", "any", 200)]
+    {
+        let put = presigned(s3, Method::PUT, &format!("b00/a?x-amz-checksum-crc32={crc}"), now, DAY);
+        stranger.send(&put, &[], body).await.expect(status);
+    }
+}

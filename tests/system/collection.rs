@@ -61,7 +61,7 @@ async fn nothing_is_freed_within_the_grace() {
     assert_eq!(cluster.node_total("fano_node_shards").await, 4);
     // The marks outlive the server.
     cluster.server.kill();
-    cluster.server.arguments.extend(["--gc-grace".into(), "1s".into()]);
+    cluster.server.set_flag("--gc-grace", "1s");
     cluster.restart_server();
     until_only(&cluster, 0).await;
 }
@@ -154,4 +154,17 @@ async fn a_file_that_a_crash_left_without_a_record_is_removed() {
     cluster.nodes[0].kill();
     cluster.nodes[0].start();
     eventually("the file is gone", async || cluster.payload_files(0).is_empty()).await;
+}
+
+#[tokio::test]
+async fn an_abandoned_multipart_upload_is_aborted_and_freed() {
+    let mut cluster = NO_GRACE.start().await;
+    let upload = cluster.s3.start_upload("b00/a", &[]).await;
+    cluster.s3.put_part("b00/a", &upload, 1, &random_bytes(100, 0)).await.expect(200);
+    let_the_collector_work(&cluster).await;
+    until_only(&cluster, 1).await;
+    cluster.server.set_flag("--upload-expiry", "500ms");
+    cluster.restart_server();
+    until_only(&cluster, 0).await;
+    assert!(cluster.s3.get("b00?uploads").await.values("UploadId").is_empty());
 }

@@ -6,7 +6,6 @@ use bytes::Bytes;
 use fano_codes::{Planner, ShardSet, Spec};
 use fano_protocol::admin::NodeState;
 use futures::future::join_all;
-use futures::{StreamExt, stream};
 
 use crate::harness::*;
 
@@ -44,21 +43,15 @@ async fn store_under_each(cluster: &Cluster, codes: &[&str], bytes: usize) -> Ve
     join_all(codes.iter().enumerate().map(store)).await
 }
 
-async fn read_all(cluster: &Cluster, objects: &[(String, Bytes)]) {
-    stream::iter(objects)
-        .for_each_concurrent(8, async |(path, body)| _ = cluster.s3.get(path).await.expect_bytes(body))
-        .await;
-}
-
 async fn read_through_every_single_and_double_loss(nodes: usize, codes: &[&str]) {
     let mut cluster = Setup { nodes, ..Setup::default() }.start().await;
     let objects = store_under_each(&cluster, codes, 50_001).await;
     for first in 0..nodes {
         cluster.nodes[first].kill();
-        read_all(&cluster, &objects).await;
+        cluster.read_all(&objects).await;
         for second in first + 1..nodes {
             cluster.nodes[second].kill();
-            read_all(&cluster, &objects).await;
+            cluster.read_all(&objects).await;
             cluster.nodes[second].start();
             cluster.until_all_up().await;
         }
@@ -125,7 +118,7 @@ async fn repair_every_single_and_double_loss(spec: &str) {
 
     // The two spares hold all that was rebuilt, so the objects now depend on it.
     cluster.nodes[2..4].iter_mut().for_each(Process::kill);
-    read_all(&cluster, &objects).await;
+    cluster.read_all(&objects).await;
 }
 
 #[tokio::test]
@@ -187,9 +180,9 @@ async fn every_family_heals_so_that_more_nodes_may_die() {
         cluster.nodes[victim].kill();
         cluster.until_healed().await;
     }
-    read_all(&cluster, &objects).await;
+    cluster.read_all(&objects).await;
     cluster.nodes[2..4].iter_mut().for_each(Process::kill);
-    read_all(&cluster, &objects[..FAMILIES.len()]).await;
+    cluster.read_all(&objects[..FAMILIES.len()]).await;
 }
 
 #[tokio::test]
@@ -199,9 +192,9 @@ async fn the_wide_planes_store_read_and_repair() {
     let objects = store_under_each(&cluster, &codes, 2 * MIB + 1).await;
     let widest = cluster.holders(&objects[2].0).await.remove(0);
     [widest[0], widest[56]].iter().for_each(|&place| cluster.nodes[place].kill());
-    read_all(&cluster, &objects).await;
+    cluster.read_all(&objects).await;
     cluster.until_healed().await;
-    read_all(&cluster, &objects).await;
+    cluster.read_all(&objects).await;
 
     let shards = cluster.admin.locate("b00", "2").await.unwrap().stripes.remove(0).shards;
     assert!(shards[0].bytes < shards[56].bytes && shards[56].bytes * 100 <= shards[0].bytes * 110);
@@ -342,18 +335,4 @@ async fn with_no_spare_node_repair_waits_and_says_why() {
     );
     cluster.add_node(&[]);
     cluster.until_healed().await;
-}
-
-#[tokio::test]
-async fn a_corrupt_shard_is_never_served_and_is_rebuilt() {
-    let cluster = Setup { nodes: 4, ..Setup::default() }.start().await;
-    let body = random_bytes(MIB, 0);
-    cluster.s3.put("b00/a", body.clone()).await.expect(200);
-    let file = cluster.payload_files(cluster.holders("b00/a").await[0][1]).remove(0);
-    let mut bytes = std::fs::read(&file).unwrap();
-    bytes[300_000] ^= 1;
-    std::fs::write(file, bytes).unwrap();
-    cluster.s3.get("b00/a").await.expect_bytes(&body);
-    cluster.until_healed().await;
-    assert_eq!(cluster.admin.repairs().await.unwrap().repairs[0].lost, [1]);
 }

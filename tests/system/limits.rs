@@ -87,3 +87,28 @@ async fn past_the_cap_on_memory_requests_get_slow_down_until_others_end() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn idle_connections_cannot_use_up_the_descriptors_that_writes_need() {
+    let mut cluster = Setup::default().start().await;
+    cluster.server.kill();
+    let mut shell = std::process::Command::new("sh");
+    shell.args(["-c", r#"ulimit -n 200 && exec "$@""#, "sh"]);
+    cluster.server.start_under(shell);
+    let s3 = S3::new(&cluster.s3.url, None, None);
+    s3.put("b00/a", "before").await.expect(200);
+    let crowd = (0..300).map(|_| tokio::net::TcpStream::connect(cluster.server.address()));
+    let _crowd = futures::future::try_join_all(crowd).await.unwrap();
+    s3.put("b00/a", "during").await.expect(200);
+}
+
+#[tokio::test]
+async fn a_refusal_that_leaves_the_body_unread_says_that_the_connection_closes() {
+    let cluster = Setup::default().start().await;
+    assert_eq!(
+        cluster.s3.put("missing/a", random_bytes(MIB, 0)).await.expect(404).header("connection"),
+        "close"
+    );
+    let wrong = [("x-amz-checksum-crc32", "AAAAAA==")];
+    assert_eq!(cluster.s3.send("PUT b00/a", &wrong, "read").await.expect(400).header("connection"), "");
+}

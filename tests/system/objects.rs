@@ -352,6 +352,18 @@ async fn of_racing_conditional_writes_exactly_one_wins() {
 }
 
 #[tokio::test]
+async fn a_copy_onto_itself_never_undoes_a_write_that_overtakes_it() {
+    let cluster = Setup::default().start().await;
+    let recode = [("x-amz-copy-source", "b00/a"), ("x-fano-code", "replica:3")];
+    for _ in 0..4 {
+        cluster.s3.put("b00/a", random_bytes(8 * MIB, 0)).await.expect(200);
+        let (_, newer) = tokio::join!(cluster.s3.ask("PUT b00/a", &recode), cluster.s3.put("b00/a", "newer"));
+        newer.expect(200);
+        cluster.s3.get("b00/a").await.expect_bytes(b"newer");
+    }
+}
+
+#[tokio::test]
 async fn what_is_not_supported_is_refused_and_changes_nothing() {
     let cluster = Setup::default().start().await;
     let s3 = &cluster.s3;
@@ -371,6 +383,13 @@ async fn what_is_not_supported_is_refused_and_changes_nothing() {
             .await
             .expect_error(501, "NotImplemented");
     }
+    let date = ("if-unmodified-since", "Sat, 01 Jan 2000 00:00:00 GMT");
+    for (target, condition) in
+        [("PUT b00/a", date), ("DELETE b00/a", date), ("DELETE b00/a", ("if-none-match", "*"))]
+    {
+        s3.ask(target, &[condition]).await.expect_error(501, "NotImplemented");
+    }
+    s3.ask("PUT b00/a", &[("if-match", "")]).await.expect_error(400, "InvalidArgument");
     let versioning = "<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>";
     s3.put("b00?versioning", versioning).await.expect_error(501, "NotImplemented");
     for target in [

@@ -9,11 +9,11 @@ use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::middleware::from_fn_with_state;
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
+use axum::routing::{get, post, put};
 use axum::{Json, Router};
 use fano_daemon::metrics::Registry;
 use fano_daemon::uncancellable;
-use fano_protocol::admin::{Location, NodeState, NodeStatus, Repairs, Status, StripeCounts, TargetGroup};
+use fano_protocol::admin::{Drain, Location, NodeState, NodeStatus, Repairs, Scrub, Status, TargetGroup};
 use fano_protocol::node::{Heartbeat, HeartbeatReply};
 use prometheus::{IntGauge, IntGaugeVec};
 
@@ -22,7 +22,7 @@ use crate::catalog::CatalogError;
 use crate::catalog::records::ObjectName;
 use crate::cluster::{Cluster, JoinError};
 use crate::objects::{self, Objects};
-use crate::repair::Repairer;
+use crate::repair::{DrainError, Repairer, Scrubber, Survey};
 
 /// A scrape waits this long for the stripes to be counted, and then goes with the last count.
 const SCRAPE_PATIENCE: Duration = Duration::from_secs(2);
@@ -31,11 +31,14 @@ struct Admin {
     cluster: Arc<Cluster>,
     objects: Arc<Objects>,
     repairer: Arc<Repairer>,
+    scrubber: Arc<Scrubber>,
     registry: Registry,
     nodes: IntGaugeVec,
     stripes: IntGauge,
     degraded_stripes: IntGauge,
     lost_stripes: IntGauge,
+    exposed_stripes: IntGauge,
+    mirrored: IntGauge,
 }
 
 type Refusal = (StatusCode, String);
@@ -44,6 +47,7 @@ pub fn router(
     cluster: Arc<Cluster>,
     objects: Arc<Objects>,
     repairer: Arc<Repairer>,
+    scrubber: Arc<Scrubber>,
     access: Access,
     registry: Registry,
 ) -> Router {
@@ -51,6 +55,13 @@ pub fn router(
         cluster,
         objects,
         repairer,
+        scrubber,
+        exposed_stripes: registry
+            .gauge("fano_zone_exposed_stripes", "Stripes that the loss of one zone would make unreadable"),
+        mirrored: registry.gauge(
+            "fano_catalog_mirrored",
+            "1 while every record of the catalog has its copies on the nodes",
+        ),
         nodes: registry.gauges("fano_nodes", "Nodes in each state", &["state"]),
         stripes: registry.gauge("fano_stripes", "Stripes of objects and of unfinished multipart uploads"),
         degraded_stripes: registry
@@ -64,6 +75,8 @@ pub fn router(
         .route("/api/v1/targets", get(targets))
         .route("/api/v1/locate/{bucket}/{*key}", get(locate))
         .route("/api/v1/repairs", get(repairs))
+        .route("/api/v1/scrub", get(scrub).post(start_scrub))
+        .route("/api/v1/drains/{node}", put(drain).get(drain_progress).delete(cancel_drain))
         .route_layer(from_fn_with_state(access.clone(), access::require_admin));
     Router::new()
         .route("/cluster/v1/heartbeat", post(heartbeat))
@@ -76,14 +89,16 @@ pub fn router(
 
 impl Admin {
     /// The count goes on if the caller leaves, so that even a slow one finishes and can be reused.
-    async fn count_stripes(self: Arc<Self>) -> Result<StripeCounts, CatalogError> {
+    async fn count_stripes(self: Arc<Self>) -> Result<Arc<Survey>, CatalogError> {
         uncancellable(async move {
-            let counts = self.repairer.census.recent().await?.counts;
+            let survey = self.repairer.census.recent().await?;
+            let counts = survey.counts;
             self.repairer.catch_up().await;
             self.stripes.set(counts.total as i64);
             self.degraded_stripes.set(counts.degraded as i64);
             self.lost_stripes.set(counts.lost as i64);
-            Ok(counts)
+            self.exposed_stripes.set(survey.tolerance.stripes_exposed_to_a_zone as i64);
+            Ok(survey)
         })
         .await
     }
@@ -93,9 +108,11 @@ async fn heartbeat(
     State(admin): State<Arc<Admin>>,
     Json(heartbeat): Json<Heartbeat>,
 ) -> Result<Json<HeartbeatReply>, Refusal> {
-    admin.cluster.heartbeat(heartbeat).await.map(Json).map_err(|error| match error {
-        JoinError::OtherCluster { .. } => (StatusCode::CONFLICT, error.to_string()),
-        JoinError::Catalog(_) => unavailable(error),
+    uncancellable(async move { admin.cluster.heartbeat(heartbeat).await }).await.map(Json).map_err(|error| {
+        match error {
+            JoinError::OtherCluster { .. } | JoinError::Outdated => (StatusCode::CONFLICT, error.to_string()),
+            JoinError::Catalog(_) => unavailable(error),
+        }
     })
 }
 
@@ -112,7 +129,13 @@ async fn status(State(admin): State<Arc<Admin>>) -> Result<Json<Status>, Refusal
     let mut nodes = Vec::from_iter(nodes);
     // By length first, so that node2 comes before node10.
     nodes.sort_by(|a, b| (a.address.len(), &a.address).cmp(&(b.address.len(), &b.address)));
-    Ok(Json(Status { nodes, stripes: admin.count_stripes().await.map_err(unavailable)? }))
+    let survey = admin.clone().count_stripes().await.map_err(unavailable)?;
+    Ok(Json(Status {
+        nodes,
+        stripes: survey.counts,
+        tolerance: survey.tolerance,
+        waiting: admin.repairer.waiting(),
+    }))
 }
 
 async fn targets(State(admin): State<Arc<Admin>>) -> Json<Vec<TargetGroup>> {
@@ -149,6 +172,42 @@ async fn repairs(State(admin): State<Arc<Admin>>) -> Json<Repairs> {
     Json(Repairs { repairs: admin.repairer.latest().await })
 }
 
+async fn scrub(State(admin): State<Arc<Admin>>) -> Result<Json<Scrub>, Refusal> {
+    admin.scrubber.status().await.map(Json).map_err(unavailable)
+}
+
+async fn start_scrub(State(admin): State<Arc<Admin>>) -> Result<Json<Scrub>, Refusal> {
+    admin.scrubber.start().await.map(Json).map_err(unavailable)
+}
+
+async fn drain(State(admin): State<Arc<Admin>>, Path(node): Path<String>) -> Result<Json<Drain>, Refusal> {
+    uncancellable(async move { admin.repairer.drain(&node).await }).await.map(Json).map_err(drain_refusal)
+}
+
+async fn drain_progress(
+    State(admin): State<Arc<Admin>>,
+    Path(node): Path<String>,
+) -> Result<Json<Drain>, Refusal> {
+    admin.repairer.drain_progress(&node).await.map(Json).map_err(drain_refusal)
+}
+
+async fn cancel_drain(
+    State(admin): State<Arc<Admin>>,
+    Path(node): Path<String>,
+) -> Result<StatusCode, Refusal> {
+    uncancellable(async move { admin.repairer.cancel_drain(&node).await })
+        .await
+        .map(|()| StatusCode::NO_CONTENT)
+        .map_err(drain_refusal)
+}
+
+fn drain_refusal(error: DrainError) -> Refusal {
+    match error {
+        DrainError::NoSuchNode(_) | DrainError::NotDraining(_) => (StatusCode::NOT_FOUND, error.to_string()),
+        DrainError::Catalog(_) => unavailable(error),
+    }
+}
+
 async fn metrics(State(admin): State<Arc<Admin>>) -> Response {
     let nodes = admin.cluster.nodes();
     for state in NodeState::ALL {
@@ -157,6 +216,7 @@ async fn metrics(State(admin): State<Arc<Admin>>) -> Response {
             .with_label_values(&[state.as_str()])
             .set(nodes.iter().filter(|node| node.state == state).count() as i64);
     }
+    admin.mirrored.set(admin.objects.stripes.mirror.is_current().into());
     _ = tokio::time::timeout(SCRAPE_PATIENCE, admin.clone().count_stripes()).await;
     admin.registry.render().into_response()
 }

@@ -50,6 +50,8 @@ pub trait Engine: Send + Sync {
     /// Returns once the batch is durable, or with `None` if a check failed.
     async fn commit(&self, batch: Batch) -> Result<Option<Revision>, CatalogError>;
 
+    fn has_room(&self) -> bool;
+
     /// That of the latest commit.
     async fn revision(&self) -> Result<Revision, CatalogError>;
 }

@@ -56,6 +56,20 @@ impl Catalog {
         self.0.get(keys::encode::<T>(key)).await?.as_ref().map(Row::decode).transpose()
     }
 
+    pub async fn get_or_insert<T: Table>(&self, key: &T::Key, record: &T) -> Result<Row<T>, CatalogError> {
+        loop {
+            if let Some(row) = self.get(key).await? {
+                return Ok(row);
+            }
+            self.commit(Batch::new().expect::<T>(key, None).put(key, record)).await?;
+        }
+    }
+
+    /// Whether there is room for more than tidying up.
+    pub fn has_room(&self) -> bool {
+        self.0.has_room()
+    }
+
     /// The rows of `span` in key order, fetched a page at a time. Not a snapshot.
     pub fn scan<T: Table>(&self, span: Span<T>) -> BoxStream<'static, Result<Row<T>, CatalogError>> {
         let engine = self.0.clone();
@@ -84,6 +98,11 @@ impl Catalog {
 }
 
 impl<T: Table> Row<T> {
+    /// Its key and its value, for a copy.
+    pub fn encoded(&self) -> (Vec<u8>, Vec<u8>) {
+        (keys::encode::<T>(&self.key), self.record.encode())
+    }
+
     fn decode(entry: &Entry) -> Result<Self, CatalogError> {
         let key = keys::decode::<T>(&entry.key).ok_or(DecodeError::Corrupt { kind: T::KIND })?;
         Ok(Self { key, record: T::decode(&entry.value)?, revision: entry.revision })
@@ -93,6 +112,22 @@ impl<T: Table> Row<T> {
 impl Batch {
     pub fn new() -> Self {
         Self::default()
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.writes.len() >= Self::MAX_OPERATIONS
+    }
+
+    /// The keys and values that it writes to the tables whose changes are copied to the nodes.
+    pub fn mirrored(&self) -> Vec<(Vec<u8>, Option<Vec<u8>>)> {
+        let letters = [records::Bucket::LETTER, records::CodeRecord::LETTER, records::Object::LETTER];
+        self.writes.iter().filter(|(key, _)| letters.contains(&key[0])).cloned().collect()
+    }
+
+    /// Writes a record back from a copy of it.
+    pub fn restore(mut self, key: &[u8], value: &[u8]) -> Self {
+        self.writes.push((key.into(), Some(value.into())));
+        self
     }
 
     /// Requires that the key has this revision, or with `None` that it is absent.

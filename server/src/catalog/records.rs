@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use fano_daemon::stored::Stored;
-use fano_protocol::{ClusterId, CodeId, NodeId, StripeId, UploadId};
+use fano_protocol::{ClusterId, CodeId, NodeId, ShardId, StripeId, UploadId};
 use serde::{Deserialize, Serialize};
 
 use super::Table;
@@ -32,6 +32,7 @@ tables! {
     b'n': NodeId => NodeRecord, "node", version 1;
     b'o': ObjectName => Object, "object", version 1;
     b'p': (UploadId, u16) => UploadedPart, "uploaded part", version 1;
+    b'r': () => Scrub, "scrub", version 1;
     b's': StripeId => Stripe, "stripe", version 1;
     b'u': (ObjectName, UploadId) => Upload, "multipart upload", version 1;
 }
@@ -57,6 +58,10 @@ impl Key for ObjectName {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Identity {
     pub cluster: ClusterId,
+    /// Added to a revision to make the stamp of a copy, so that stamps keep rising across a recovery.
+    pub stamp_base: u64,
+    /// A node has shown a stamp from after this catalog's time, so it is an old backup.
+    pub is_outdated: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -66,6 +71,29 @@ pub struct NodeRecord {
     pub zone: Option<String>,
     /// Kept so that a restart of the server does not bring the node back to life.
     pub dead: bool,
+    pub duty: Duty,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Duty {
+    #[default]
+    Serving,
+    /// New to a cluster that holds data, and still taking its share.
+    Filling,
+    Draining,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Scrub {
+    pub number: u64,
+    pub running: bool,
+    pub started_ms: u64,
+    /// The last stripe that has been checked.
+    pub after: Option<StripeId>,
+    pub shards_checked: u64,
+    pub shards_damaged: u64,
+    pub shards_skipped: u64,
+    pub bytes_checked: u64,
 }
 
 /// A code as it was when stripes were written with it, whatever its spec builds today.
@@ -82,7 +110,7 @@ pub struct CodeRecord {
     pub distance: u16,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Bucket {
     pub created_ms: u64,
     /// `None` follows the server's code.
@@ -207,10 +235,18 @@ pub struct Stripe {
     pub shards: Vec<Shard>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+impl Stripe {
+    /// Each shard that is somewhere, and where.
+    pub fn homes(&self) -> impl Iterator<Item = (usize, Home)> {
+        self.shards.iter().enumerate().filter_map(|(index, shard)| Some((index, shard.home?)))
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Shard {
-    /// Known even for a shard that was never stored, so that its rebuilding can be checked.
-    pub digest: u32,
+    /// Known even for a shard that was never stored, so that its rebuilding can be checked. `None` only
+    /// for one that was missing when the catalog was recovered.
+    pub digest: Option<u32>,
     pub home: Option<Home>,
 }
 
@@ -221,6 +257,12 @@ pub struct Home {
     pub attempt: u64,
     /// Found missing or corrupt. It is kept until it is replaced, since some of it may still be needed.
     pub damaged: bool,
+}
+
+impl Home {
+    pub fn of(node: NodeId, shard: ShardId) -> Self {
+        Self { node, attempt: shard.attempt(), damaged: false }
+    }
 }
 
 /// Marks the stripes of an upload, or of one part of it, as belonging to no object.

@@ -60,6 +60,10 @@ impl Engine for Sled {
         Ok(self.0.commit(apply).await?)
     }
 
+    fn has_room(&self) -> bool {
+        self.0.has_room()
+    }
+
     async fn revision(&self) -> Result<Revision, CatalogError> {
         Ok(self.get(REVISION_KEY.into()).await?.map(|entry| entry.revision).unwrap_or_default())
     }

@@ -8,6 +8,7 @@ mod placement;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
+use fano_client::NodeError;
 use fano_protocol::admin::NodeState;
 use fano_protocol::node::{Heartbeat, HeartbeatReply, NodeAddress, Usage};
 use fano_protocol::{ClusterId, NodeId};
@@ -15,8 +16,9 @@ use futures::TryStreamExt;
 use parking_lot::RwLock;
 use tokio::sync::watch;
 
-use crate::catalog::records::{Identity, NodeRecord};
-use crate::catalog::{Batch, Catalog, CatalogError, Span};
+pub use self::placement::Domain;
+use crate::catalog::records::{Duty, Identity, NodeRecord};
+use crate::catalog::{Batch, Catalog, CatalogError, Revision, Span};
 
 const MISSED_HEARTBEATS_UNTIL_SUSPECT: u32 = 4;
 
@@ -27,6 +29,11 @@ pub enum JoinError {
          check --join and the server's --dir"
     )]
     OtherCluster { ours: ClusterId, theirs: ClusterId },
+    #[error(
+        "the server's catalog is older than what the nodes hold, so it is let near none of them; start the server \
+         on its current folder, or make a new one with `fano recover`"
+    )]
+    Outdated,
     #[error(transparent)]
     Catalog(#[from] CatalogError),
 }
@@ -37,6 +44,7 @@ pub struct Node {
     pub address: NodeAddress,
     pub zone: Option<String>,
     pub state: NodeState,
+    pub duty: Duty,
     pub usage: Usage,
 }
 
@@ -51,30 +59,27 @@ struct Member {
 
 pub struct Cluster {
     id: ClusterId,
+    stamp_base: u64,
     catalog: Catalog,
     dead_after: Duration,
     heartbeat_interval: Duration,
     members: RwLock<BTreeMap<NodeId, Member>>,
     /// Held while a record is changed, so that the catalog and `members` change in the same order.
     recording: tokio::sync::Mutex<()>,
-    /// Signalled when a node joins, dies or returns.
+    /// Signalled when a node joins, dies, returns or changes its duty.
     changes: watch::Sender<()>,
 }
 
 impl Cluster {
     pub async fn load(catalog: Catalog, dead_after: Duration) -> Result<Self, CatalogError> {
-        let id = loop {
-            if let Some(identity) = catalog.get::<Identity>(&()).await? {
-                break identity.record.cluster;
-            }
-            let identity = Identity { cluster: ClusterId::random() };
-            catalog.commit(Batch::new().expect::<Identity>(&(), None).put(&(), &identity)).await?;
-        };
+        let fresh = Identity { cluster: ClusterId::random(), stamp_base: 0, is_outdated: false };
+        let Identity { cluster: id, stamp_base, .. } = catalog.get_or_insert(&(), &fresh).await?.record;
         let member = |record| Member { record, usage: None, silent_for: Duration::ZERO, failing: false };
         let members =
             catalog.scan(Span::all()).map_ok(|row| (row.key, member(row.record))).try_collect().await?;
         Ok(Self {
             id,
+            stamp_base,
             catalog,
             dead_after,
             heartbeat_interval: (dead_after / 10).clamp(Duration::from_millis(10), Duration::from_secs(1)),
@@ -96,32 +101,104 @@ impl Cluster {
             Some(_) => {}
         }
         let NodeAddress { id, address, tls } = heartbeat.node;
-        let record = NodeRecord { address, tls, zone: heartbeat.zone, dead: false };
+        let mut record = NodeRecord { address, tls, zone: heartbeat.zone, dead: false, duty: Duty::Serving };
         let heard = |record| Member {
             record,
             usage: Some(heartbeat.usage),
             silent_for: Duration::ZERO,
             failing: false,
         };
-        if let Some(member) = self.members.write().get_mut(&id).filter(|member| member.record == record) {
-            *member = heard(record);
-            return Ok(reply);
+        if let Some(member) = self.members.write().get_mut(&id).filter(|member| member.usage.is_some()) {
+            record.duty = member.record.duty;
+            if member.record == record {
+                *member = heard(record);
+                return Ok(reply);
+            }
         }
 
         let _recording = self.recording.lock().await;
-        let is_known = self.members.read().contains_key(&id);
-        match self.catalog.commit(Batch::new().put(&id, &record)).await {
-            // A catalog that takes no writes must not keep a returning node's shards from readers.
-            Err(error) if !is_known => return Err(error.into()),
-            _ => tracing::info!(
-                "node {} ({id}) {}",
-                record.address,
-                if is_known { "is back" } else { "joined" }
-            ),
+        self.check_not_outdated(heartbeat.stamps.highest).await?;
+        let known = self.members.read().get(&id).map(|member| member.record.clone());
+        let holds_data =
+            self.members.read().values().any(|member| member.usage.is_none_or(|usage| usage.shards > 0));
+        record.duty =
+            known.as_ref().map_or(if holds_data { Duty::Filling } else { Duty::Serving }, |known| known.duty);
+        if known.as_ref() != Some(&record) {
+            match self.catalog.commit(Batch::new().put(&id, &record)).await {
+                // A catalog that takes no writes must not keep a returning node's shards from readers.
+                Err(error) if known.is_none() => return Err(error.into()),
+                _ => tracing::info!(
+                    "node {} ({id}) {}",
+                    record.address,
+                    if known.is_some() { "is back" } else { "joined" }
+                ),
+            }
         }
-        self.members.write().insert(id, heard(record));
+        let mut members = self.members.write();
+        // A new node at another's address is a wiped or replaced disk. There is no point in waiting for it.
+        for replaced in
+            members.values_mut().filter(|member| known.is_none() && member.record.address == record.address)
+        {
+            replaced.silent_for = self.dead_after;
+        }
+        members.insert(id, heard(record));
         self.changes.send_replace(());
         Ok(reply)
+    }
+
+    /// A catalog from a backup knows nothing of newer objects, and would have their shards collected.
+    async fn check_not_outdated(&self, highest_stamp: u64) -> Result<(), JoinError> {
+        let Some(mut identity) = self.catalog.get::<Identity>(&()).await? else { return Ok(()) };
+        if !identity.record.is_outdated && highest_stamp > self.stamp(self.catalog.revision().await?) {
+            tracing::error!("{}", JoinError::Outdated);
+            identity.record.is_outdated = true;
+            self.members.write().values_mut().for_each(|member| member.usage = None);
+            self.catalog.commit(Batch::new().update(&identity)).await?;
+        }
+        if identity.record.is_outdated { Err(JoinError::Outdated) } else { Ok(()) }
+    }
+
+    /// The stamp of a copy that was current at `revision`.
+    pub fn stamp(&self, revision: Revision) -> u64 {
+        self.stamp_base + revision.0
+    }
+
+    pub async fn change_duty(&self, id: NodeId, change: impl Fn(Duty) -> Duty) -> Result<(), CatalogError> {
+        let _recording = self.recording.lock().await;
+        let Some(mut row) = self.catalog.get::<NodeRecord>(&id).await? else { return Ok(()) };
+        let duty = change(row.record.duty);
+        if std::mem::replace(&mut row.record.duty, duty) != duty {
+            // In memory first, so that whatever happens at or after the record's revision has seen the change.
+            self.members.write().entry(id).and_modify(|member| member.record.duty = duty);
+            self.catalog.commit(Batch::new().put(&id, &row.record)).await?;
+            self.changes.send_replace(());
+        }
+        Ok(())
+    }
+
+    /// Drops a node that is dead. If it ever returns, it joins as a new one.
+    pub async fn forget(&self, id: NodeId) -> Result<(), CatalogError> {
+        let _recording = self.recording.lock().await;
+        if self.state(id) == NodeState::Dead {
+            self.catalog.commit(Batch::new().delete::<NodeRecord>(&id)).await?;
+            self.members.write().remove(&id);
+            tracing::info!("node {id} has left the cluster");
+        }
+        Ok(())
+    }
+
+    /// The node with this id, address or host name. Of several at one address, the one that is alive.
+    pub fn find(&self, name: &str) -> Option<NodeId> {
+        let (name, nodes) = (name.rsplit("://").next().unwrap_or(name).trim_end_matches('/'), self.nodes());
+        let is_it = |node: &&Node| {
+            let NodeAddress { id, address, .. } = &node.address;
+            id.to_string() == name
+                || address == name
+                || address.rsplit_once(':').is_some_and(|(host, _)| host == name)
+        };
+        let named = Vec::from_iter(nodes.iter().filter(is_it));
+        let best = named.iter().min_by_key(|node| node.state == NodeState::Dead)?;
+        named.iter().all(|node| node.address.address == best.address.address).then_some(best.address.id)
     }
 
     /// Counts silence, and declares nodes dead. Never returns.
@@ -173,6 +250,18 @@ impl Cluster {
         self.members.write().entry(id).and_modify(|member| member.failing = true);
     }
 
+    /// The same, if the error is the node's and not one shard's.
+    pub fn report(&self, id: NodeId, error: &NodeError) {
+        if let NodeError::Unavailable(_) = error {
+            self.report_failure(id);
+        }
+    }
+
+    /// Whether no node is suspect.
+    pub fn all_living_answer(&self) -> bool {
+        self.members.read().values().all(|member| self.state_of(member) != NodeState::Suspect)
+    }
+
     pub fn changes(&self) -> watch::Receiver<()> {
         self.changes.subscribe()
     }
@@ -190,8 +279,8 @@ impl Cluster {
         self.members.read().get(&id).map_or(NodeState::Dead, |member| self.state_of(member))
     }
 
-    pub fn all_up(&self) -> bool {
-        self.members.read().values().all(|member| self.state_of(member) == NodeState::Up)
+    pub fn all_answer(&self) -> bool {
+        self.members.read().values().all(|member| self.state_of(member).answers())
     }
 
     /// The nodes that are not dead.
@@ -212,6 +301,7 @@ impl Cluster {
         match member {
             _ if member.record.dead => NodeState::Dead,
             _ if member.failing || member.usage.is_none() || self.is_silent(member) => NodeState::Suspect,
+            _ if member.record.duty == Duty::Draining => NodeState::Draining,
             _ => NodeState::Up,
         }
     }
@@ -221,6 +311,7 @@ impl Cluster {
             address: NodeAddress { id, address: member.record.address.clone(), tls: member.record.tls },
             zone: member.record.zone.clone(),
             state: self.state_of(member),
+            duty: member.record.duty,
             usage: member.usage.unwrap_or_default(),
         }
     }

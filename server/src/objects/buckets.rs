@@ -5,12 +5,14 @@ use futures::{StreamExt, TryStreamExt};
 use super::{Error, MAX_ATTEMPTS, Objects};
 use crate::catalog::records::{Bucket, Object, Upload};
 use crate::catalog::{Batch, Row, Span, StartsWith};
+use crate::mirror::EVERYWHERE;
+use crate::stripes::Change;
 
 impl Objects {
     pub async fn create_bucket(&self, name: &String, bucket: &Bucket) -> Result<(), Error> {
         let created =
-            self.catalog.commit(Batch::new().expect::<Bucket>(name, None).put(name, bucket)).await?;
-        created.map(drop).ok_or(Error::BucketExists)
+            self.publish_bucket(Batch::new().expect::<Bucket>(name, None).put(name, bucket)).await?;
+        created.then_some(()).ok_or(Error::BucketExists)
     }
 
     pub async fn bucket(&self, name: &String) -> Result<Bucket, Error> {
@@ -31,7 +33,7 @@ impl Objects {
         for _ in 0..MAX_ATTEMPTS {
             let mut row = self.bucket_row(name).await?;
             change(&mut row.record);
-            if self.catalog.commit(Batch::new().update(&row)).await?.is_some() {
+            if self.publish_bucket(Batch::new().update(&row)).await? {
                 return Ok(());
             }
         }
@@ -57,11 +59,15 @@ impl Objects {
                 .expect_unchanged(&row)
                 .expect_empty(objects.clone())
                 .expect_empty(uploads.clone());
-            if self.catalog.commit(batch.delete::<Bucket>(name)).await?.is_some() {
+            if self.publish_bucket(batch.delete::<Bucket>(name)).await? {
                 return Ok(());
             }
         }
         Err(Error::Contended)
+    }
+
+    async fn publish_bucket(&self, batch: Batch) -> Result<bool, Error> {
+        Ok(self.stripes.publish(Change::new(batch, EVERYWHERE)).await?)
     }
 
     async fn bucket_row(&self, name: &String) -> Result<Row<Bucket>, Error> {

@@ -17,7 +17,7 @@ use tokio::sync::{Mutex, MutexGuard};
 pub use self::listing::{Listing, Page};
 use crate::catalog::records::{Bucket, Garbage, Object, ObjectName, Stripe};
 use crate::catalog::{Batch, Catalog, CatalogError, Row, Span};
-use crate::stripes::{self, Codec, Contents, Layout, Pin, Staged, Stripes};
+use crate::stripes::{self, Change, Codec, Contents, Layout, Pin, Staged, Stripes};
 
 /// How often a change is tried again after another got in first.
 const MAX_ATTEMPTS: usize = 32;
@@ -124,7 +124,7 @@ impl Objects {
     ) -> Result<(), Error> {
         let _turn = self.lock(name).await;
         for _ in 0..MAX_ATTEMPTS {
-            if staged.commit(self.replacing(name, condition).await?.put(name, object)).await? {
+            if staged.commit(self.replacing(name, Some(object), condition).await?).await? {
                 return Ok(());
             }
         }
@@ -135,12 +135,7 @@ impl Objects {
     pub async fn delete(&self, name: &ObjectName, condition: Condition<'_>) -> Result<(), Error> {
         let _turn = self.lock(name).await;
         for _ in 0..MAX_ATTEMPTS {
-            if self
-                .catalog
-                .commit(self.replacing(name, condition).await?.delete::<Object>(name))
-                .await?
-                .is_some()
-            {
+            if self.stripes.publish(self.replacing(name, None, condition).await?).await? {
                 return Ok(());
             }
         }
@@ -157,7 +152,8 @@ impl Objects {
         for _ in 0..MAX_ATTEMPTS {
             let mut row = self.current(name).await?.ok_or(Error::NoSuchObject)?;
             change(&mut row.record)?;
-            if self.catalog.commit(Batch::new().update(&row)).await?.is_some() {
+            let copies = self.stripes.codecs.get(row.record.code).await?.distance;
+            if self.stripes.publish(Change::new(Batch::new().update(&row), copies)).await? {
                 return Ok(row.record);
             }
         }
@@ -191,15 +187,31 @@ impl Objects {
         Ok(row)
     }
 
-    /// A batch that holds only while `name` is as it is now, and marks its present contents as garbage.
-    async fn replacing(&self, name: &ObjectName, condition: Condition<'_>) -> Result<Batch, Error> {
-        let old = self.current(name).await?;
-        condition(old.as_ref().map(|row| &row.record))?;
-        let batch = Batch::new().expect_present::<Bucket>(&name.bucket);
-        Ok(match old {
-            Some(old) => batch.expect_unchanged(&old).put(&(old.record.upload, None), &Garbage::whole()),
-            None => batch.expect::<Object>(name, None),
-        })
+    /// Makes `name` hold `new`, or nothing, provided that it stays as it is now, and marks its present
+    /// contents as garbage.
+    async fn replacing(
+        &self,
+        name: &ObjectName,
+        new: Option<&Object>,
+        condition: Condition<'_>,
+    ) -> Result<Change, Error> {
+        let row = self.current(name).await?;
+        let old = row.as_ref().map(|row| &row.record);
+        condition(old)?;
+        let batch = Batch::new()
+            .expect_present::<Bucket>(&name.bucket)
+            .expect::<Object>(name, row.as_ref().map(|row| row.revision));
+        let batch = old.iter().fold(batch, |batch, old| batch.put(&(old.upload, None), &Garbage::whole()));
+        let batch = match new {
+            Some(new) => batch.put(name, new),
+            None => batch.delete::<Object>(name),
+        };
+        // As many copies as the old record has too, or one of those could outlive them.
+        let mut copies = 0;
+        for object in old.into_iter().chain(new) {
+            copies = self.stripes.codecs.get(object.code).await?.distance.max(copies);
+        }
+        Ok(Change { batch, copies, pins: old.iter().map(|old| self.stripes.pins.pin(old.upload)).collect() })
     }
 
     async fn lock(&self, name: &ObjectName) -> MutexGuard<'_, ()> {

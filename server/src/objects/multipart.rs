@@ -4,13 +4,15 @@
 //! which happens once, and in the same step marks every part that the object does not use. So no race
 //! between parts, completions and aborts can free a part that is in use.
 
-use fano_protocol::UploadId;
+use std::time::Duration;
+
+use fano_protocol::{UploadId, now_ms};
 use futures::{StreamExt, TryStreamExt};
 
 use super::{Condition, Error, MAX_ATTEMPTS, Objects};
 use crate::catalog::records::{Bucket, Garbage, Object, ObjectName, Upload, UploadedPart};
 use crate::catalog::{Batch, Span};
-use crate::stripes::Staged;
+use crate::stripes::{Change, Staged};
 
 type UploadName = (ObjectName, UploadId);
 
@@ -38,7 +40,7 @@ impl Objects {
         staged: &Staged,
     ) -> Result<(), Error> {
         let batch = Batch::new().expect_present::<Upload>(name).put(&(name.1, part.part.number), part);
-        if staged.commit(batch).await? { Ok(()) } else { Err(Error::NoSuchUpload) }
+        if staged.commit(Change::new(batch, 0)).await? { Ok(()) } else { Err(Error::NoSuchUpload) }
     }
 
     /// Up to `limit` parts with numbers above `after`.
@@ -62,10 +64,10 @@ impl Objects {
         let unused = Garbage::sparing(object.parts.iter().map(|part| part.extent.serial).collect());
         let _turn = self.lock(&name.0).await;
         for _ in 0..MAX_ATTEMPTS {
-            let batch = self.replacing(&name.0, condition).await;
+            let change = self.replacing(&name.0, Some(object), condition).await;
             // Asked second: if this upload has just completed, the object that is there is its own.
             self.upload(name).await?;
-            if self.catalog.commit(ending(batch?, name, &unused).put(&name.0, object)).await?.is_some() {
+            if self.stripes.publish(change?.and(|batch| ending(batch, name, &unused))).await? {
                 return Ok(());
             }
         }
@@ -79,6 +81,33 @@ impl Objects {
             .await?
             .map(drop)
             .ok_or(Error::NoSuchUpload)
+    }
+
+    /// Aborts the uploads that have had no new part for `expiry`. Never returns.
+    pub async fn expire_uploads(&self, expiry: Duration) {
+        loop {
+            tokio::time::sleep((expiry / 4).min(Duration::from_secs(3600))).await;
+            if let Err(error) =
+                self.abort_idle_uploads(now_ms().saturating_sub(expiry.as_millis() as u64)).await
+            {
+                tracing::warn!("cannot abort abandoned uploads: {error}");
+            }
+        }
+    }
+
+    async fn abort_idle_uploads(&self, idle_since_ms: u64) -> Result<(), Error> {
+        let mut uploads = self.catalog.scan(Span::<Upload>::all());
+        while let Some(row) = uploads.try_next().await? {
+            let (name, id) = &row.key;
+            if row.record.started_ms < idle_since_ms
+                && !self.stripes.pins.is_pinned(*id)
+                && self.parts(*id, 0, usize::MAX).await?.iter().all(|part| part.modified_ms < idle_since_ms)
+                && self.catalog.commit(ending(Batch::new(), &row.key, &Garbage::whole())).await?.is_some()
+            {
+                tracing::info!("aborted the abandoned upload {id} of {}/{:?}", name.bucket, name.key);
+            }
+        }
+        Ok(())
     }
 }
 

@@ -7,15 +7,16 @@ use std::collections::{BTreeSet, BinaryHeap, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fano_codes::ShardSet;
-use fano_protocol::admin::StripeCounts;
+use fano_codes::{Code, ShardSet};
+use fano_protocol::admin::{StripeCounts, Tolerance};
 use fano_protocol::{CodeId, NodeId, StripeId};
-use futures::TryStreamExt;
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
 use tokio::sync::Mutex;
 
 use crate::catalog::records::{Garbage, Stripe};
-use crate::catalog::{CatalogError, Revision, Span};
-use crate::stripes::Stripes;
+use crate::catalog::{Catalog, CatalogError, Revision, Row, Span};
+use crate::stripes::{Codec, Stripes, Zones};
 
 /// More are found by the next survey.
 const MAX_QUEUED: usize = 200_000;
@@ -31,10 +32,27 @@ pub struct Survey {
     pub queue: Vec<StripeId>,
     /// Some of those that cannot.
     pub lost: Vec<StripeId>,
+    pub tolerance: Tolerance,
+    /// Of each node that some stripe names.
+    pub loads: HashMap<NodeId, Load>,
     pub living: BTreeSet<NodeId>,
     pub took: Duration,
     revision: Revision,
     finished: Instant,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Load {
+    pub shards: u64,
+    /// Roughly the bytes that they take up.
+    pub weight: u64,
+}
+
+impl Load {
+    pub fn of_shard(stripe: &Stripe, code: &Code) -> Self {
+        const RECORD_BYTES: u64 = 128;
+        Self { shards: 1, weight: stripe.bytes / code.k() as u64 + RECORD_BYTES }
+    }
 }
 
 pub struct Census {
@@ -73,73 +91,94 @@ impl Census {
     }
 
     async fn take(&self, living: BTreeSet<NodeId>, revision: Revision) -> Result<Survey, CatalogError> {
-        let (started, catalog) = (Instant::now(), &self.stripes.catalog);
-        let (mut counts, mut queue, mut lost) = (StripeCounts::default(), BinaryHeap::new(), Vec::new());
-        let mut margins = HashMap::new();
-
-        // Stripes and marks both sort by upload, so one pass over each pairs them up.
-        let (mut stripes, mut marks) =
-            (catalog.scan(Span::<Stripe>::all()), catalog.scan(Span::<Garbage>::all()));
-        let (mut next_mark, mut own_marks) = (marks.try_next().await?, Vec::new());
-        while let Some(row) = stripes.try_next().await? {
-            while let Some(mark) = next_mark.take_if(|mark| mark.key.0 <= row.key.upload()) {
-                own_marks.extend((mark.key.0 == row.key.upload()).then_some(mark));
-                next_mark = marks.try_next().await?;
+        let (started, zones) = (Instant::now(), Zones::of(&self.stripes.cluster.nodes()));
+        let (mut counts, mut tolerance) = (StripeCounts::default(), Tolerance::default());
+        let (mut queue, mut lost, mut loads) = (BinaryHeap::new(), Vec::new(), HashMap::<_, Load>::new());
+        let (mut stripes, mut margins) = (live_stripes(&self.stripes.catalog), Margins::default());
+        while let Some(Row { key: id, record: stripe, .. }) = stripes.try_next().await? {
+            let codec = self.stripes.codecs.get(stripe.code).await?;
+            let weight = Load::of_shard(&stripe, codec.code()).weight;
+            for (_, home) in stripe.homes() {
+                let load = loads.entry(home.node).or_default();
+                *load = Load { shards: load.shards + 1, weight: load.weight + weight };
             }
-            own_marks.retain(|mark| mark.key.0 == row.key.upload());
-            if own_marks.iter().any(|mark| mark.record.covers(&mark.key, row.key)) {
-                continue;
-            }
-
+            let missing = stripe.shards_without(|home| !home.damaged && living.contains(&home.node));
             counts.total += 1;
-            let missing = row.record.shards_without(|home| !home.damaged && living.contains(&home.node));
-            if missing.is_empty() {
+            counts.degraded += u64::from(!missing.is_empty());
+            let Some(margin) = margins.of(&codec, missing.clone()) else {
+                counts.lost += 1;
+                lost.extend((lost.len() < MAX_LOST_NAMED).then_some(id));
                 continue;
-            }
-            counts.degraded += 1;
-            match self.margin(&mut margins, row.record.code, missing).await? {
-                Some(margin) => queue.push((margin, row.key)),
-                None => {
-                    counts.lost += 1;
-                    lost.extend((lost.len() < MAX_LOST_NAMED).then_some(row.key));
-                }
-            }
+            };
+            tolerance.nodes = Some(margin.min(tolerance.nodes.unwrap_or(usize::MAX)));
+            let is_exposed =
+                zones.split(&stripe).values().any(|zone| margins.of(&codec, zone.union(&missing)).is_none());
+            tolerance.stripes_exposed_to_a_zone += u64::from(is_exposed);
+            queue.extend((!missing.is_empty()).then_some((margin, id)));
             if queue.len() > MAX_QUEUED {
                 queue.pop();
             }
         }
+        tolerance.zone = (!zones.is_empty()).then_some(tolerance.stripes_exposed_to_a_zone == 0);
         let queue = queue.into_sorted_vec().into_iter().map(|(_, id)| id).collect();
         Ok(Survey {
             counts,
             queue,
             lost,
+            tolerance,
+            loads,
             living,
             took: started.elapsed(),
             revision,
             finished: Instant::now(),
         })
     }
+}
 
+/// Every stripe that is not under a garbage mark. Both sort by upload, so one pass over each pairs them up.
+pub fn live_stripes(catalog: &Catalog) -> BoxStream<'static, Result<Row<Stripe>, CatalogError>> {
+    let scans = (
+        catalog.scan(Span::<Stripe>::all()),
+        catalog.scan(Span::<Garbage>::all()).fuse(),
+        Vec::<Row<Garbage>>::new(),
+    );
+    let next = |(mut stripes, mut marks, mut near): (
+        BoxStream<'static, _>,
+        stream::Fuse<BoxStream<'static, _>>,
+        Vec<Row<Garbage>>,
+    )| async move {
+        while let Some(row) = stripes.try_next().await? {
+            let Row::<Stripe> { key: id, .. } = row;
+            // Holds the marks of this upload, and the first one after them.
+            near.retain(|mark| mark.key.0 >= id.upload());
+            while near.last().is_none_or(|mark| mark.key.0 == id.upload()) {
+                let Some(mark) = marks.try_next().await? else { break };
+                near.extend(Some(mark).filter(|mark: &Row<Garbage>| mark.key.0 >= id.upload()));
+            }
+            if !near.iter().any(|mark| mark.record.covers(&mark.key, id)) {
+                return Ok::<_, CatalogError>(Some((row, (stripes, marks, near))));
+            }
+        }
+        Ok(None)
+    };
+    stream::try_unfold(scans, next).boxed()
+}
+
+#[derive(Default)]
+struct Margins(HashMap<(CodeId, ShardSet), Option<usize>>);
+
+impl Margins {
     /// How many more losses a stripe is sure to survive. `None` if it is lost.
-    async fn margin(
-        &self,
-        known: &mut HashMap<(CodeId, ShardSet), Option<usize>>,
-        code: CodeId,
-        missing: ShardSet,
-    ) -> Result<Option<usize>, CatalogError> {
-        let key = (code, missing);
-        if let Some(&margin) = known.get(&key) {
-            return Ok(margin);
+    fn of(&mut self, codec: &Codec, missing: ShardSet) -> Option<usize> {
+        if self.0.len() > MAX_QUEUED {
+            self.0.clear();
         }
-        let (codec, missing) = (self.stripes.codecs.get(code).await?, &key.1);
-        let by_distance = codec.distance.saturating_sub(missing.len() + 1);
-        let margin = codec
-            .code()
-            .survives(missing)
-            .then(|| by_distance.max(codec.code().survives_one_more(missing).into()));
-        if known.len() < MAX_QUEUED {
-            known.insert(key, margin);
-        }
-        Ok(margin)
+        *self.0.entry((codec.id, missing)).or_insert_with_key(|(_, missing)| {
+            let by_distance = codec.distance.saturating_sub(missing.len() + 1);
+            codec
+                .code()
+                .survives(missing)
+                .then(|| by_distance.max(codec.code().survives_one_more(missing).into()))
+        })
     }
 }

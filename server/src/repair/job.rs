@@ -6,17 +6,18 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use fano_client::NodeError;
-use fano_codes::{Plan, ShardSet};
+use fano_codes::{Plan, ShardSet, Transform};
 use fano_daemon::uncancellable;
 use fano_protocol::admin::{NodeState, Repair};
-use fano_protocol::node::{RebuildJob, RebuildOutcome, ShardAt};
+use fano_protocol::node::{Purpose, RebuildJob, RebuildOutcome, ShardAt};
 use fano_protocol::{NodeId, StripeId};
 use parking_lot::Mutex;
 
 use super::Repairer;
-use crate::catalog::records::{Home, Stripe};
+use crate::catalog::records::{Home, Shard, Stripe};
 use crate::catalog::{Batch, CatalogError, Row};
-use crate::stripes::{Codec, Layout, Pin};
+use crate::cluster::Node;
+use crate::stripes::{Codec, Layout, Pin, Zones};
 
 const MAX_ATTEMPTS: usize = 6;
 /// So many repairs of one pass are logged one by one. The rest are summed up at its end.
@@ -33,6 +34,15 @@ pub enum Blocked {
     KeepsFailing,
     #[error("{0}")]
     Catalog(String),
+}
+
+impl Blocked {
+    pub fn explain(&self, stripes: u64) -> String {
+        format!(
+            "{stripes} {} waiting for repair: {self}",
+            if stripes == 1 { "stripe is" } else { "stripes are" }
+        )
+    }
 }
 
 impl From<CatalogError> for Blocked {
@@ -74,15 +84,16 @@ impl Repairer {
             let targets = self.choose_targets(&row, &codec, &lost, &failed_targets)?;
             let unavailable = row
                 .record
-                .shards_without(|home| state(home) == NodeState::Up && !failed_helpers.contains(&home.node));
+                .shards_without(|home| state(home).answers() && !failed_helpers.contains(&home.node));
             let plan = pass.plan(&row.record, &codec, &targets, &unavailable.union(&lost)).await?;
-            let job = self.describe(&row, &codec, &plan, targets);
+            let job = self.describe(Purpose::Repair, &row, &codec, &plan.transform, targets);
+            let _writing = stripes.writes.to(job.targets.iter().map(|target| target.node.id));
 
             let executor = &job.targets[0];
             let failed =
                 |shards: &[ShardAt], index| shards.iter().find(|shard| shard.id.index() == index).cloned();
-            let (shard, reason) = match stripes.nodes.rebuild(&executor.node, &job).await {
-                Ok(RebuildOutcome::Done { bytes_read, bytes_written }) => {
+            let (shard, reason) = match self.run_job(&job).await {
+                Ok(RebuildOutcome::Done { bytes_read, bytes_written, digests }) => {
                     let repair = Repair {
                         stripe: id,
                         code: codec.spec.clone(),
@@ -93,7 +104,7 @@ impl Repairer {
                         bytes_written,
                         seconds: started.elapsed().as_secs_f64(),
                     };
-                    if self.commit(row, &job, &repair, pin.clone()).await? {
+                    if self.commit(row, &job, &digests, Some(repair.clone()), pin.clone()).await? {
                         pass.count(&job, &repair, codec.code().k());
                         if job.targets.len() == lost.len() {
                             return Ok(());
@@ -118,7 +129,6 @@ impl Repairer {
                 }
                 Err(error) => {
                     failed_targets.insert(executor.node.id);
-                    stripes.cluster.report_failure(executor.node.id);
                     (executor.id.index(), error.to_string())
                 }
             };
@@ -136,54 +146,75 @@ impl Repairer {
         lost: &ShardSet,
         avoid: &BTreeSet<NodeId>,
     ) -> Result<Vec<ShardAt>, Blocked> {
-        let (cluster, shards) = (&self.stripes.cluster, &row.record.shards);
-        let largest = Layout::of(&row.record, codec.code()).shard_bytes(codec.code(), shards.len() - 1);
-        let mut nodes = cluster.placement(largest);
-        nodes.retain(|node| !avoid.contains(&node.id) && cluster.state(node.id) == NodeState::Up);
+        let (cluster, code, mut stripe) = (&self.stripes.cluster, codec.code(), row.record.clone());
+        let mut nodes = cluster.placement(Layout::of(&stripe, code).shard_bytes(code, code.n() - 1));
+        nodes.retain(|node| !avoid.contains(&node.address.id) && node.state == NodeState::Up);
+        let zones = Zones::of(&cluster.nodes());
         let targets = lost.iter().filter_map(|index| {
-            let holds_another = |node| {
-                (0..shards.len())
-                    .any(|other| other != index && shards[other].home.is_some_and(|home| home.node == node))
+            let is_free = |node: &&Node| {
+                !stripe.homes().any(|(other, home)| other != index && home.node == node.address.id)
             };
-            let node = nodes.remove(nodes.iter().position(|node| !holds_another(node.id))?);
-            Some(ShardAt { id: row.key.fresh_shard(index), node, digest: shards[index].digest })
+            let is_unsafe = |node: &&Node| !zones.is_safe(code, &stripe, index, node.address.id);
+            let node = nodes.iter().filter(is_free).min_by_key(is_unsafe)?.address.clone();
+            let target =
+                ShardAt { id: row.key.fresh_shard(index), node, digest: stripe.shards[index].digest };
+            stripe.shards[index].home = Some(Home::of(target.node.id, target.id));
+            Some(target)
         });
         Some(Vec::from_iter(targets)).filter(|targets| !targets.is_empty()).ok_or(Blocked::NoSpareNode)
     }
 
-    fn describe(&self, row: &Row<Stripe>, codec: &Codec, plan: &Plan, targets: Vec<ShardAt>) -> RebuildJob {
+    pub(super) fn describe(
+        &self,
+        purpose: Purpose,
+        row: &Row<Stripe>,
+        codec: &Codec,
+        transform: &Transform,
+        targets: Vec<ShardAt>,
+    ) -> RebuildJob {
         let layout = Layout::of(&row.record, codec.code());
         let locate =
             |&index| self.stripes.locate(row.key, &row.record, index).expect("a helper is on a known node");
         RebuildJob {
+            purpose,
             field_order: codec.code().field().order(),
             data_shards: codec.code().k(),
-            coefficients: plan.transform.coefficients().entries().into(),
+            coefficients: transform.coefficients().entries().into(),
             data_cell_bytes: (0..layout.rows()).map(|row| layout.data_cell_bytes(row)).collect(),
-            helpers: plan.helpers.iter().map(locate).collect(),
+            helpers: transform.inputs().iter().map(locate).collect(),
             targets,
         }
     }
 
+    /// Hands the job to its first target, when the throttle allows.
+    pub(super) async fn run_job(&self, job: &RebuildJob) -> Result<RebuildOutcome, NodeError> {
+        self.throttle.admit((job.data_cell_bytes.iter().sum::<usize>() * job.helpers.len()) as u64).await;
+        let executor = &job.targets[0].node;
+        self.stripes
+            .nodes
+            .rebuild(executor, job)
+            .await
+            .inspect_err(|error| self.stripes.cluster.report(executor.id, error))
+    }
+
     /// False if the stripe has changed meanwhile. The new shards are then left to the collector.
-    async fn commit(
+    pub(super) async fn commit(
         self: &Arc<Self>,
         mut row: Row<Stripe>,
         job: &RebuildJob,
-        repair: &Repair,
+        digests: &[u32],
+        repair: Option<Repair>,
         pin: Pin,
     ) -> Result<bool, CatalogError> {
-        for target in &job.targets {
-            let home = Home { node: target.node.id, attempt: target.id.attempt(), damaged: false };
-            row.record.shards[target.id.index()].home = Some(home);
+        for (target, &digest) in job.targets.iter().zip(digests) {
+            row.record.shards[target.id.index()] =
+                Shard { digest: Some(digest), home: Some(Home::of(target.node.id, target.id)) };
         }
-        let (repairer, repair) = (self.clone(), repair.clone());
+        let repairer = self.clone();
         uncancellable(async move {
             let _committing = repairer.committing.read().await;
             let committed = repairer.stripes.catalog.commit(Batch::new().update(&row)).await?.is_some();
-            if committed {
-                repairer.journal.record(repair);
-            }
+            repair.filter(|_| committed).into_iter().for_each(|repair| repairer.journal.record(repair));
             drop(pin);
             Ok(committed)
         })

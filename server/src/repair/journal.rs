@@ -16,6 +16,7 @@ pub struct Journal {
     repairs: IntCounter,
     shards: IntCounter,
     pub failures: IntCounter,
+    pub moved_shards: IntCounter,
     read_bytes: IntCounter,
     written_bytes: IntCounter,
     helpers: Histogram,
@@ -26,6 +27,7 @@ impl Journal {
     pub fn new(registry: &Registry) -> Self {
         Self {
             latest: Mutex::default(),
+            moved_shards: registry.counter("fano_moved_shards_total", "Sound shards copied to another node"),
             repairs: registry.counter("fano_repairs_total", "Stripes repaired"),
             shards: registry.counter("fano_repaired_shards_total", "Shards rebuilt"),
             failures: registry.counter(

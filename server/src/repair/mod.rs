@@ -4,6 +4,9 @@
 mod census;
 mod job;
 mod journal;
+mod mover;
+mod scrub;
+mod throttle;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -13,16 +16,22 @@ use fano_daemon::metrics::Registry;
 use fano_protocol::StripeId;
 use fano_protocol::admin::Repair;
 use futures::{StreamExt, stream};
+use parking_lot::Mutex;
 use prometheus::IntGauge;
-use tokio::sync::RwLock;
+use tokio::sync::{Notify, RwLock};
 use tokio::time::sleep;
 
-use self::census::{Census, REST_FACTOR, Survey};
+pub use self::census::Survey;
+use self::census::{Census, REST_FACTOR};
 use self::job::{Blocked, Pass};
 use self::journal::Journal;
+pub use self::mover::DrainError;
+pub use self::scrub::Scrubber;
+use self::throttle::Throttle;
+use crate::catalog::CatalogError;
+use crate::catalog::records::Stripe;
 use crate::stripes::Stripes;
 
-const CONCURRENCY: usize = 8;
 /// Between passes while some stripe is waiting.
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 /// Between passes when nothing is known to be wrong.
@@ -34,23 +43,36 @@ pub struct Repairer {
     journal: Journal,
     /// Shared from a repair's commit until it is in the journal.
     committing: RwLock<()>,
+    /// Held by a pass that has repairs to do, so that moves wait.
+    repairing: RwLock<()>,
     queued: IntGauge,
-}
-
-/// What has been logged already, so that each trouble is named once.
-#[derive(Default)]
-struct Reported {
-    lost: BTreeSet<StripeId>,
-    blocked: BTreeSet<Blocked>,
+    concurrency: usize,
+    throttle: Throttle,
+    /// How many stripes the last pass left waiting, by reason.
+    blocked: Mutex<BTreeMap<Blocked, u64>>,
+    /// Shards of draining nodes that the last pass of moves found no place for.
+    stuck_shards: Mutex<u64>,
+    moves_due: Notify,
 }
 
 impl Repairer {
-    pub fn new(stripes: Arc<Stripes>, registry: &Registry) -> Self {
+    pub fn new(
+        stripes: Arc<Stripes>,
+        concurrency: usize,
+        bytes_per_second: Option<u64>,
+        registry: &Registry,
+    ) -> Self {
         Self {
             census: Census::new(stripes.clone()),
             stripes,
             journal: Journal::new(registry),
             committing: RwLock::default(),
+            repairing: RwLock::default(),
+            concurrency,
+            throttle: Throttle::new(bytes_per_second),
+            blocked: Mutex::default(),
+            stuck_shards: Mutex::default(),
+            moves_due: Notify::new(),
             queued: registry
                 .gauge("fano_repair_queue_stripes", "Stripes that are waiting for repair or under it"),
         }
@@ -62,6 +84,17 @@ impl Repairer {
         self.journal.latest()
     }
 
+    /// Why some stripes cannot be repaired or moved yet, in words.
+    pub fn waiting(&self) -> Vec<String> {
+        let mut reasons =
+            Vec::from_iter(self.blocked.lock().iter().map(|(reason, stripes)| reason.explain(*stripes)));
+        let stuck = Some(*self.stuck_shards.lock()).filter(|&shards| shards > 0);
+        reasons.extend(stuck.map(|shards| {
+            format!("{shards} shards of draining nodes have no spare node with room to go to; add a node")
+        }));
+        reasons
+    }
+
     /// Waits until the journal has every repair that the catalog has.
     pub async fn catch_up(&self) {
         drop(self.committing.write().await);
@@ -69,13 +102,13 @@ impl Repairer {
 
     /// Never returns.
     pub async fn run(self: Arc<Self>) {
-        let (cluster, mut reported) = (&self.stripes.cluster, Reported::default());
+        let (cluster, mut named) = (&self.stripes.cluster, BTreeSet::new());
         loop {
             cluster.settle().await;
             let mut changes = cluster.changes();
             let (pause, rest) = match self.census.fresh().await {
                 Ok(survey) => {
-                    let (is_whole, repaired) = self.pass(&survey, &mut reported).await;
+                    let (is_whole, repaired) = self.pass(&survey, &mut named).await;
                     // Surveys that lead nowhere must not keep the catalog busy.
                     let rest = if repaired > 0 { survey.took } else { survey.took * REST_FACTOR };
                     (if is_whole { IDLE_PAUSE } else { RETRY_PAUSE }, rest)
@@ -98,16 +131,21 @@ impl Repairer {
 
     /// Works through a survey's queue. Returns whether that left nothing to repair, and how many stripes
     /// were repaired.
-    async fn pass(self: &Arc<Self>, survey: &Survey, reported: &mut Reported) -> (bool, u64) {
-        for stripe in survey.lost.iter().filter(|stripe| !reported.lost.contains(stripe)) {
+    async fn pass(self: &Arc<Self>, survey: &Survey, named: &mut BTreeSet<StripeId>) -> (bool, u64) {
+        for stripe in survey.lost.iter().filter(|stripe| !named.contains(stripe)) {
             tracing::error!("stripe {stripe} cannot be read or repaired until one of its nodes returns");
         }
-        reported.lost = survey.lost.iter().copied().collect();
+        *named = survey.lost.iter().copied().collect();
+        if let Err(error) = self.look_again(&survey.lost).await {
+            tracing::warn!("cannot check the shards of lost stripes: {error}");
+        }
+        let _repairing = self.repairing.write().await;
         self.queued.set((survey.counts.degraded - survey.counts.lost) as i64);
 
         let (pass, started, mut blocked) = (Pass::default(), Instant::now(), BTreeMap::new());
-        let jobs =
-            stream::iter(survey.queue.clone()).map(|id| self.repair(id, &pass)).buffer_unordered(CONCURRENCY);
+        let jobs = stream::iter(survey.queue.clone())
+            .map(|id| self.repair(id, &pass))
+            .buffer_unordered(self.concurrency);
         // A further death changes which stripes are the most urgent, and what their plans should be.
         let mut jobs = std::pin::pin!(jobs.take_until(self.another_death(survey)));
         while let Some(outcome) = jobs.next().await {
@@ -125,11 +163,20 @@ impl Repairer {
                 started.elapsed()
             );
         }
-        for (reason, stripes) in blocked.iter().filter(|(reason, _)| !reported.blocked.contains(reason)) {
-            tracing::warn!("{stripes} stripes are waiting for repair: {reason}");
+        let before = std::mem::replace(&mut *self.blocked.lock(), blocked.clone());
+        for (reason, &stripes) in blocked.iter().filter(|(reason, _)| !before.contains_key(reason)) {
+            tracing::warn!("{}", reason.explain(stripes));
         }
-        reported.blocked = blocked.into_keys().collect();
         (self.queued.get() == 0, totals.stripes)
+    }
+
+    /// A disk that failed a read once may not do so again, and a lost stripe needs every shard it can get.
+    async fn look_again(&self, lost: &[StripeId]) -> Result<(), CatalogError> {
+        for id in lost {
+            let row = self.stripes.catalog.get::<Stripe>(id).await?;
+            self.stripes.verify(row.as_slice(), |home| home.damaged).await?;
+        }
+        Ok(())
     }
 
     async fn another_death(&self, survey: &Survey) {

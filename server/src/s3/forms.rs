@@ -27,32 +27,47 @@ pub async fn read_fields(content_type: &str, mut chunks: Chunks) -> S3Result<(Fi
     let malformed = || {
         s3_error!(MalformedPOSTRequest, "a form is up to 64 KiB of fields, each given once, and then `file`")
     };
-    let delimiter = format!("\r\n--{}\r\n", parameter(content_type, "boundary").ok_or_else(malformed)?);
+    let boundary = format!("--{}", parameter(content_type, "boundary").ok_or_else(malformed)?);
     let text = head.utf8_chunks().next().map_or("", |text| text.valid());
-    let (fields, file_start) = parse(text, &delimiter).ok_or_else(malformed)?;
+    let form = parse(text, &format!("\r\n{boundary}\r\n")).ok_or_else(malformed)?;
+    // s3s would find further fields inside such a value.
+    if form.fields.values().any(|value| value.contains(&boundary)) {
+        return Err(s3_error!(MalformedPOSTRequest, "a field of the form contains its boundary"));
+    }
 
-    let field =
-        |(name, value)| format!("{delimiter}Content-Disposition: form-data; name=\"{name}\"\r\n\r\n{value}");
-    let rewritten =
-        String::from_iter(fields.iter().map(field).chain([delimiter.clone()])).split_off("\r\n".len());
-    let start = [Ok(rewritten.into()), Ok(head.split_off(file_start).freeze())];
-    Ok((fields, stream::iter(start).chain(chunks).boxed()))
+    let start = |name: &str| format!("{boundary}\r\nContent-Disposition: form-data; name=\"{name}\"\r\n");
+    let fields = form.fields.iter().map(|(name, value)| format!("{}\r\n{value}\r\n", start(name)));
+    let file_type = form.file_type.map(|kind| format!("Content-Type: {kind}\r\n")).unwrap_or_default();
+    let rewritten = String::from_iter(fields.chain([format!("{}{file_type}\r\n", start("file"))]));
+    // In a chunk of their own, since s3s counts all of its first chunk against the limit on fields.
+    let first = [Ok(rewritten.into()), Ok(head.split_off(form.file_start).freeze())];
+    Ok((form.fields, stream::iter(first).chain(chunks).boxed()))
 }
 
-/// The fields, and where the headers of the file start.
-fn parse(text: &str, delimiter: &str) -> Option<(Fields, usize)> {
+struct Form {
+    fields: Fields,
+    file_type: Option<String>,
+    /// Where the file's contents start.
+    file_start: usize,
+}
+
+fn parse(text: &str, delimiter: &str) -> Option<Form> {
     let (mut fields, mut rest) = (Fields::new(), text.split_once(delimiter)?.1);
     loop {
         let (headers, after) = rest.split_once("\r\n\r\n")?;
-        let disposition =
-            headers.lines().find(|line| line.to_ascii_lowercase().starts_with("content-disposition:"))?;
+        let header = |wanted: &str| {
+            let mut pairs = headers.lines().filter_map(|line| line.split_once(':'));
+            pairs.find(|(name, _)| name.eq_ignore_ascii_case(wanted)).map(|(_, value)| value.trim())
+        };
+        let disposition = header("content-disposition")?;
         let name =
             parameter(disposition, "name").filter(|name| !name.contains(['"', '\r']))?.to_ascii_lowercase();
         if name == "file" {
             let filename =
                 parameter(disposition, "filename").unwrap_or_default().rsplit(['/', '\\']).next()?;
             fields.entry("key".into()).and_modify(|key| *key = key.replacen("${filename}", filename, 8));
-            return Some((fields, text.len() - rest.len()));
+            let file_type = header("content-type").map(Into::into);
+            return Some(Form { fields, file_type, file_start: text.len() - after.len() });
         }
         let (value, next) = after.split_once(delimiter)?;
         if fields.insert(name, value.into()).is_some() {

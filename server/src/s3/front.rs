@@ -1,7 +1,9 @@
 //! What every request passes through before and after s3s: guards, limits on its body, CORS, a request
 //! id and the metrics.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use axum::body::Body;
@@ -11,7 +13,7 @@ use bytes::Bytes;
 use fano_daemon::metrics::{Registry, Requests};
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use http::header::{CONTENT_LENGTH, CONTENT_RANGE};
+use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_RANGE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use http_body::Body as _;
@@ -54,6 +56,7 @@ pub struct Exchange {
     pub form_fields: OnceLock<forms::Fields>,
     /// Why the body failed. s3s would report something vaguer.
     body_error: Mutex<Option<S3Error>>,
+    body_is_unread: AtomicBool,
     held: Mutex<Vec<Reservation>>,
 }
 
@@ -74,6 +77,7 @@ pub async fn handle(State(front): State<Arc<Front>>, request: Request) -> Respon
     let (started, exchange) = (Instant::now(), Arc::<Exchange>::default());
     let (parts, body) = request.into_parts();
     let is_head = parts.method == Method::HEAD;
+    exchange.body_is_unread.store(!body.is_end_stream(), Ordering::Relaxed);
     let cors_headers = front.gateway.cors_headers(access::bucket_of(&parts, &front.access), &parts).await;
 
     let outcome = match parts.method {
@@ -95,6 +99,10 @@ pub async fn handle(State(front): State<Arc<Front>>, request: Request) -> Respon
     super::touch_up::xml(&mut response, operation, &request_id);
     if is_head && response.status() == StatusCode::OK && response.headers().contains_key(CONTENT_RANGE) {
         *response.status_mut() = StatusCode::PARTIAL_CONTENT;
+    }
+    // The connection is about to be closed, and a client that is not told would send its next request there.
+    if !response.status().is_success() && exchange.body_is_unread.load(Ordering::Relaxed) {
+        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
     response.headers_mut().extend(cors_headers);
     response
@@ -158,17 +166,28 @@ impl Front {
         exchange: &Arc<Exchange>,
     ) -> S3Result<s3s::Body> {
         let received_bytes = self.received_bytes.clone();
+        let ending = exchange.clone();
+        let end = stream::poll_fn(move |_| {
+            ending.body_is_unread.store(false, Ordering::Relaxed);
+            Poll::Ready(None)
+        });
         let chunks = paced(body, self.limits.client_timeout)
-            .inspect_ok(move |chunk| received_bytes.inc_by(chunk.len() as u64));
-        let mut chunks = chunked::adapt(parts, is_signed, chunks.boxed(), exchange, &self.limits.buffered)?;
-
+            .inspect_ok(move |chunk| received_bytes.inc_by(chunk.len() as u64))
+            .chain(end);
         let is_form = |kind: &&str| {
             parts.method == Method::POST && kind.to_ascii_lowercase().contains("multipart/form-data")
         };
+        let form_type = header_text(&parts.headers, "content-type").filter(is_form).map(str::to_owned);
+        // A form is read before its sender is known, so it may not claim memory for chunks yet to come.
+        let mut chunks = match form_type {
+            Some(_) => chunks.boxed(),
+            None => chunked::adapt(parts, is_signed, chunks.boxed(), exchange, &self.limits.buffered)?,
+        };
+
         let is_object = parts.method == Method::PUT
             && access::names_an_object(parts, &self.access)
             && !query.has_subresource();
-        if let Some(content_type) = header_text(&parts.headers, "content-type").filter(is_form) {
+        if let Some(content_type) = &form_type {
             chunks =
                 self.buffered(parts, chunks, MAX_FORM_FILE_BYTES as usize + MAX_FORM_FIELDS_BYTES, exchange)?;
             let fields;

@@ -1,14 +1,16 @@
 //! Refusals that s3s does not make: of signatures that prove too little, and of requests for what Fano
 //! does not do, which must never be accepted and ignored.
 
-use http::header::AUTHORIZATION;
+use http::header::{AUTHORIZATION, IF_MATCH, IF_NONE_MATCH, IF_UNMODIFIED_SINCE};
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, Method, Uri};
 use s3s::dto::{Timestamp, TimestampFormat};
 use s3s::{S3Error, S3Result, s3_error};
 
+use super::checksums::Hasher;
 use super::{CODE_HEADER, acl, header_text};
 use crate::Access;
+use crate::catalog::records::Algorithm;
 
 const MAX_PRESIGNED_SECONDS: u64 = 7 * 24 * 3600;
 const MAX_CLOCK_SKEW: time::Duration = time::Duration::minutes(15);
@@ -59,14 +61,20 @@ pub fn check(parts: &mut Parts, query: &Query, access: &Access) -> S3Result<bool
     let is_presigned = query.get("X-Amz-Signature").is_some();
     let is_v2_header = authorization.is_some_and(|value| value.starts_with("AWS "));
     let is_v2 = is_v2_header || query.get("Signature").is_some();
-    let is_signed = is_v2 || is_presigned || authorization.is_some();
+    // Otherwise s3s might go by one, and the checks here by another.
+    let signatures =
+        [authorization, query.get("X-Amz-Signature"), query.get("Signature")].iter().flatten().count();
+    if signatures > 1 {
+        return Err(s3_error!(InvalidArgument, "a request may be signed in one way only"));
+    }
 
     if is_v2 {
         if !access.allow_sigv2 {
             return Err(sigv2_refusal());
         }
         if is_v2_header {
-            check_v2_clock(parts)?;
+            let date = header_text(&parts.headers, "x-amz-date").or(header_text(&parts.headers, "date"));
+            check_clock(age_of(date)?)?;
         }
     } else if is_presigned {
         if query
@@ -79,8 +87,10 @@ pub fn check(parts: &mut Parts, query: &Query, access: &Access) -> S3Result<bool
                 "X-Amz-Expires must be between 0 and {MAX_PRESIGNED_SECONDS} seconds"
             ));
         }
+        check_clock(age_of(query.get("X-Amz-Date"))?.min(time::Duration::ZERO))?;
         check_all_signed(parts, query.get("X-Amz-SignedHeaders").unwrap_or_default())?;
     } else if let Some((_, rest)) = authorization.and_then(|value| value.rsplit_once("SignedHeaders=")) {
+        check_clock(age_of(header_text(&parts.headers, "x-amz-date"))?)?;
         check_all_signed(parts, rest.split(',').next().unwrap_or_default())?;
         // s3cmd starts out with `US`, which s3s would turn down with no hint of what to use.
         let region =
@@ -115,7 +125,8 @@ pub fn check(parts: &mut Parts, query: &Query, access: &Access) -> S3Result<bool
     if owners.any(|owner| owner != acl::OWNER) {
         return Err(s3_error!(AccessDenied, "the owner of every bucket is `{}`", acl::OWNER));
     }
-    Ok(is_signed)
+    check_conditions(parts)?;
+    Ok(signatures > 0)
 }
 
 /// s3s takes a subresource that it does not know for the plain operation, which would overwrite or delete.
@@ -147,8 +158,7 @@ pub fn sigv2_refusal() -> S3Error {
 }
 
 fn is_single(name: &HeaderName) -> bool {
-    name == AUTHORIZATION
-        || name == http::header::HOST
+    [AUTHORIZATION, http::header::HOST, IF_MATCH, IF_NONE_MATCH].contains(name)
         || name == CODE_HEADER
         || (name.as_str().starts_with("x-amz-") && name != "x-amz-object-attributes")
 }
@@ -168,29 +178,72 @@ fn check_all_signed(parts: &Parts, signed_headers: &str) -> S3Result {
     }
 }
 
-fn check_v2_clock(parts: &Parts) -> S3Result {
-    let date = header_text(&parts.headers, "x-amz-date").or(header_text(&parts.headers, "date"));
-    let date =
-        date.and_then(|date| Timestamp::parse(TimestampFormat::HttpDate, &date.replace("+0000", "GMT")).ok());
-    let date =
-        date.ok_or_else(|| s3_error!(AccessDenied, "the request needs a valid Date or x-amz-date header"))?;
-    match (time::OffsetDateTime::now_utc() - time::OffsetDateTime::from(date)).abs() <= MAX_CLOCK_SKEW {
+/// How long ago a request says that it was signed.
+fn age_of(date: Option<&str>) -> S3Result<time::Duration> {
+    let parse = |date: &str| match date.as_bytes() {
+        [.., b'Z'] if date.len() == "20260102T030405Z".len() && date.is_ascii() => {
+            let [year, month, day_and_hour, minute, second] =
+                [0..4, 4..6, 6..11, 11..13, 13..16].map(|piece| &date[piece]);
+            Timestamp::parse(
+                TimestampFormat::DateTime,
+                &format!("{year}-{month}-{day_and_hour}:{minute}:{second}"),
+            )
+            .ok()
+        }
+        _ => Timestamp::parse(TimestampFormat::HttpDate, &date.replace("+0000", "GMT")).ok(),
+    };
+    let date = date
+        .and_then(parse)
+        .ok_or_else(|| s3_error!(AccessDenied, "a signed request needs a valid x-amz-date"))?;
+    Ok(time::OffsetDateTime::now_utc() - time::OffsetDateTime::from(date))
+}
+
+/// s3s has one limit for every signature. It is lifted, since a form is good until its policy expires.
+fn check_clock(skew: time::Duration) -> S3Result {
+    match skew.abs() <= MAX_CLOCK_SKEW {
         true => Ok(()),
         false => Err(s3_error!(RequestTimeTooSkewed, "the request's time is too far from the server's")),
     }
 }
 
+/// A write must not go ahead on a condition that nobody looks at.
+fn check_conditions(parts: &Parts) -> S3Result {
+    let unheeded: &[HeaderName] = match parts.method {
+        Method::PUT | Method::POST => &[IF_UNMODIFIED_SINCE],
+        Method::DELETE => &[IF_UNMODIFIED_SINCE, IF_NONE_MATCH],
+        _ => return Ok(()),
+    };
+    if let Some(name) = unheeded.iter().find(|name| parts.headers.contains_key(*name)) {
+        return Err(unsupported(&format!("{name} on {}", parts.method)));
+    }
+    match [IF_MATCH, IF_NONE_MATCH]
+        .iter()
+        .find(|name| parts.headers.get(*name).is_some_and(HeaderValue::is_empty))
+    {
+        Some(name) => Err(s3_error!(InvalidArgument, "{name} must be an ETag or *")),
+        None => Ok(()),
+    }
+}
+
 /// Some SDKs move headers into a presigned URL's query, where s3s would overlook them.
 fn hoisted_headers(query: &Query) -> S3Result<Vec<(HeaderName, HeaderValue)>> {
-    // The signature's own parameters start with a capital. A checksum there is that of an empty body.
-    let is_header = |name: &str| {
+    // An SDK that presigns without the body at hand puts in the checksum of an empty one.
+    let is_placeholder =
+        |name: &str, value: &str| match name.strip_prefix("x-amz-checksum-").map(Algorithm::named) {
+            Some(Ok(algorithm)) => Hasher::new(algorithm).finish().verify(value).is_ok(),
+            _ => name == "x-amz-sdk-checksum-algorithm",
+        };
+    // The signature's own parameters start with a capital.
+    let is_header = |name: &str, value: &str| {
         let is_refused = UNSUPPORTED.iter().any(|(prefix, _)| name.to_ascii_lowercase().starts_with(prefix));
         is_refused
-            || (name.starts_with("x-amz-") && !name.contains("checksum") && !MAY_BE_UNSIGNED.contains(&name))
+            || (name.starts_with("x-amz-")
+                && !is_placeholder(name, value)
+                && !MAY_BE_UNSIGNED.contains(&name))
     };
     let header = |(name, value): &(String, String)| match (name.parse(), value.parse()) {
         (Ok(name), Ok(value)) => Ok((name, value)),
         _ => Err(s3_error!(InvalidArgument, "an x-amz- query parameter is not a valid header")),
     };
-    query.0.iter().filter(|(name, _)| is_header(name)).map(header).collect()
+    query.0.iter().filter(|(name, value)| is_header(name, value)).map(header).collect()
 }

@@ -62,6 +62,8 @@ struct Gateway {
 
 pub fn router(objects: Arc<Objects>, access: Access, limits: Limits, registry: &Registry) -> Router {
     let mut config = S3Config::default();
+    // The guards check the clock instead.
+    config.presigned_url_max_skew_time_secs = u32::MAX;
     config.xml_max_body_size = MAX_XML_BYTES;
     config.post_object_max_file_size = MAX_FORM_FILE_BYTES;
     (config.form_max_field_size, config.form_max_fields_size) =

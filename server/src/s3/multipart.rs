@@ -144,13 +144,13 @@ impl Gateway {
         let object = match self.assemble(&name, &input, listed, &etag).await {
             Ok(object) => object,
             // Clients retry a completion whose answer they missed, and must get the same answer.
-            Err(error) => self
-                .objects
-                .head(&name.0)
-                .await
-                .ok()
-                .filter(|object| object.upload == name.1 && object.etag == etag)
-                .ok_or(error)?,
+            // The record is written again, since the first attempt may not have got as far as its copies.
+            Err(error) => {
+                let is_it = |object: &mut Object| {
+                    (object.upload == name.1 && object.etag == etag).then_some(()).ok_or(Error::NoSuchUpload)
+                };
+                self.objects.amend(&name.0, is_it).await.map_err(|_| error)?
+            }
         };
         let output = CompleteMultipartUploadOutput {
             location: Some(format!("/{}/{}", name.0.bucket, urlencoding::encode(&name.0.key))),

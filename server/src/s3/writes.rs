@@ -15,7 +15,7 @@ use super::front::Exchange;
 use super::incoming::{Claims, Incoming};
 use super::{Gateway, guards, object_name, timestamp};
 use crate::catalog::records::{Algorithm, Attributes, Object, ObjectName};
-use crate::objects::{Error, Opened};
+use crate::objects::{Condition, Error, Opened};
 use crate::stripes::Codec;
 
 /// S3's limit on an object. Unlike S3, one PUT may bring all of it.
@@ -46,7 +46,10 @@ impl Gateway {
         let name = object_name(input.bucket, input.key, None)?;
         let codec = self.objects.code_for(&self.objects.bucket(&name.bucket).await?, spec.as_ref()).await?;
         let conditions = WriteConditions::new(input.if_match, input.if_none_match);
-        let object = self.store(&name, &codec, incoming, attributes, &conditions).await?;
+        let condition = |current: Option<&Object>| conditions.check(current);
+        let object = self
+            .store(&name, &codec, incoming, attributes, (!conditions.is_empty()).then_some(&condition))
+            .await?;
         let checksum_type = object.checksum.as_ref().map(|checksum| checksum.kind.dto());
         let output =
             PutObjectOutput { e_tag: Some(conditions::etag(&object)), checksum_type, ..Default::default() };
@@ -74,6 +77,13 @@ impl Gateway {
         };
         attributes.adopt_storage_class(&given);
 
+        // A copy onto itself must not undo a write that came in between.
+        let condition = |current: Option<&Object>| {
+            conditions.check(current)?;
+            let is_overtaken =
+                source_name == name && current.is_none_or(|object| object.upload != source.object.upload);
+            if is_overtaken { Err(Error::Contended) } else { Ok(()) }
+        };
         let object = if source_name == name && spec.is_none() && algorithm.is_none() {
             if !replaces_metadata && !names_class {
                 return Err(s3_error!(
@@ -82,10 +92,7 @@ impl Gateway {
                 ));
             }
             let relabel = |object: &mut Object| {
-                conditions.check(Some(object))?;
-                if object.upload != source.object.upload {
-                    return Err(Error::Contended);
-                }
+                condition(Some(object))?;
                 (object.attributes, object.modified_ms) = (attributes.clone(), now_ms());
                 Ok(())
             };
@@ -96,7 +103,7 @@ impl Gateway {
                 algorithm.or(source.object.checksum.as_ref().map(|checksum| checksum.kind.algorithm));
             let size = source.object.bytes();
             let incoming = Incoming::copy(self.objects.read(&source, 0..size).await?, size, algorithm);
-            self.store(&name, &codec, incoming, attributes, &conditions).await?
+            self.store(&name, &codec, incoming, attributes, Some(&condition)).await?
         };
 
         let result = CopyObjectResult {
@@ -134,11 +141,10 @@ impl Gateway {
         codec: &Arc<Codec>,
         incoming: Incoming,
         attributes: Attributes,
-        conditions: &WriteConditions,
+        condition: Option<Condition<'_>>,
     ) -> S3Result<Object> {
-        let condition = |current: Option<&Object>| conditions.check(current);
-        if !conditions.is_empty() {
-            self.objects.check(name, &condition).await?;
+        if let Some(condition) = condition {
+            self.objects.check(name, condition).await?;
         }
         let received = self.receive(UploadId::random(), codec, incoming, MAX_OBJECT_BYTES).await?;
         let object = Object {
@@ -150,7 +156,7 @@ impl Gateway {
             attributes,
             parts: vec![received.part(0)],
         };
-        self.objects.put(name, &object, &received.staged, &condition).await?;
+        self.objects.put(name, &object, &received.staged, condition.unwrap_or(&|_| Ok(()))).await?;
         Ok(object)
     }
 }

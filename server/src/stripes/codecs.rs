@@ -16,6 +16,7 @@ use super::Error;
 use crate::catalog::records::CodeRecord;
 use crate::catalog::{Batch, Catalog, CatalogError};
 use crate::cluster::Cluster;
+use crate::mirror::{EVERYWHERE, Mirror};
 
 /// Clients can name any number of codes.
 const MAX_CACHED: usize = 256;
@@ -27,6 +28,7 @@ pub struct Codec {
     pub distance: usize,
     pub encoder: Transform,
     planner: Planner,
+    partitions: Mutex<HashMap<Vec<usize>, Vec<Option<usize>>>>,
 }
 
 impl Codec {
@@ -41,6 +43,7 @@ impl Codec {
             distance: record.distance.into(),
             encoder: code.encoder(),
             planner: Planner::new(code),
+            partitions: Mutex::default(),
         })
     }
 
@@ -65,6 +68,15 @@ impl Codec {
         Ok(sets?.cheapest(self.code(), |shard| costs[shard]))
     }
 
+    /// [`Code::partition`], worked out once for each shape of zones.
+    pub fn partition(&self, capacities: Vec<usize>) -> Vec<Option<usize>> {
+        let known = self.partitions.lock().get(&capacities).cloned();
+        known.unwrap_or_else(|| {
+            let partition = tokio::task::block_in_place(|| self.code().partition(&capacities));
+            remember(&self.partitions, capacities, partition)
+        })
+    }
+
     /// Whether a stripe that lacks these shards may be acknowledged.
     pub fn is_safe_without(&self, missing: &ShardSet) -> bool {
         missing.is_empty() || self.code().survives_one_more(missing)
@@ -74,13 +86,14 @@ impl Codec {
 pub struct Codecs {
     catalog: Catalog,
     cluster: Arc<Cluster>,
+    mirror: Arc<Mirror>,
     by_id: Mutex<HashMap<CodeId, Arc<Codec>>>,
     by_spec: Mutex<HashMap<String, CodeId>>,
 }
 
 impl Codecs {
-    pub fn new(catalog: Catalog, cluster: Arc<Cluster>) -> Self {
-        Self { catalog, cluster, by_id: Mutex::default(), by_spec: Mutex::default() }
+    pub fn new(catalog: Catalog, cluster: Arc<Cluster>, mirror: Arc<Mirror>) -> Self {
+        Self { catalog, cluster, mirror, by_id: Mutex::default(), by_spec: Mutex::default() }
     }
 
     pub async fn get(&self, id: CodeId) -> Result<Arc<Codec>, CatalogError> {
@@ -128,12 +141,13 @@ impl Codecs {
         let encoded = record.encode();
         let id =
             CodeId::from_bytes(&Md5::digest(&encoded)[..CodeId::BYTES]).expect("the hash is cut to size");
-        self.catalog.commit(Batch::new().expect::<CodeRecord>(&id, None).put(&id, &record)).await?;
         // Two codes under one id would garble each other's stripes, however unlikely that is.
-        match self.catalog.get::<CodeRecord>(&id).await? {
-            Some(stored) if stored.record.encode() == encoded => Ok(id),
-            _ => Err(CatalogError::from(DecodeError::Corrupt { kind: CodeRecord::KIND }).into()),
+        if self.catalog.get_or_insert(&id, &record).await?.record.encode() != encoded {
+            return Err(CatalogError::from(DecodeError::Corrupt { kind: CodeRecord::KIND }).into());
         }
+        // Written again, since whoever wrote it first may not have got as far as its copies.
+        self.mirror.commit(Batch::new().put(&id, &record), EVERYWHERE).await?;
+        Ok(id)
     }
 }
 

@@ -8,13 +8,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use fano_client::NodeError;
-use fano_protocol::admin::NodeState;
-use fano_protocol::node::{MAX_PAGE, NodeAddress};
+use fano_protocol::node::{ListedShard, MAX_PAGE, NodeAddress};
 use fano_protocol::{NodeId, ShardId, now_ms};
 use futures::{StreamExt, TryStreamExt, future};
 
 use super::Stripes;
-use crate::catalog::records::{Garbage, Stripe, UploadedPart};
+use crate::catalog::records::{Garbage, Home, Shard, Stripe, UploadedPart};
 use crate::catalog::{Batch, CatalogError, Row, Span};
 
 const MARKS_AT_ONCE: usize = 64;
@@ -81,7 +80,7 @@ impl Collector {
     async fn collect(&self, mark: Row<Garbage>) -> Result<Freed, CatalogError> {
         let (catalog, upload) = (&self.stripes.catalog, mark.key.0);
         let mut freed = Freed::new();
-        if self.stripes.pins.is_pinned(upload) {
+        if self.stripes.pins.is_pinned(upload) || !self.stripes.mirror.is_current() {
             return Ok(freed);
         }
         // Writing the mark anew shuts out an upload that would still commit under it. Each later step
@@ -103,15 +102,9 @@ impl Collector {
                 return Ok(freed);
             }
             for row in &page {
-                let homes = row
-                    .record
-                    .shards
-                    .iter()
-                    .enumerate()
-                    .filter_map(|(index, shard)| Some((index, shard.home?)));
-                homes.for_each(|(index, home)| {
-                    freed.entry(home.node).or_default().push(row.key.shard(index, home.attempt))
-                });
+                for (index, home) in row.record.homes() {
+                    freed.entry(home.node).or_default().push(row.key.shard(index, home.attempt));
+                }
             }
         }
         if mark.key.1.is_none() {
@@ -130,8 +123,7 @@ impl Collector {
     /// A node that misses this is caught up by a sweep.
     async fn delete(&self, freed: Freed) {
         let deletions = freed.into_iter().map(async |(node, shards)| {
-            let Some(node) = self.stripes.cluster.node(node).filter(|node| node.state == NodeState::Up)
-            else {
+            let Some(node) = self.stripes.cluster.node(node).filter(|node| node.state.answers()) else {
                 return;
             };
             for page in shards.chunks(MAX_PAGE) {
@@ -148,7 +140,7 @@ impl Collector {
         loop {
             tokio::time::sleep((self.grace / 2).max(MIN_PAUSE).max(worked * REST_FACTOR)).await;
             worked = Duration::ZERO;
-            for node in self.stripes.cluster.nodes().into_iter().filter(|node| node.state == NodeState::Up) {
+            for node in self.stripes.cluster.nodes().into_iter().filter(|node| node.state.answers()) {
                 let started = Instant::now();
                 match self.sweep(&node.address).await {
                     Ok(()) => worked += started.elapsed(),
@@ -175,9 +167,14 @@ impl Collector {
             let mut rows =
                 catalog.scan(Span::<Stripe>::all().starting_at(&first.stripe()).through(&last.stripe()));
             while let Some(row) = rows.try_next().await? {
-                for (index, shard) in row.record.shards.iter().enumerate() {
-                    if let Some(home) = shard.home.filter(|home| home.node == node.id) {
-                        orphans.remove(&row.key.shard(index, home.attempt));
+                for (index, home) in row.record.homes().filter(|(_, home)| home.node == node.id) {
+                    orphans.remove(&row.key.shard(index, home.attempt));
+                }
+                if row.record.shards.iter().any(|shard| shard.home.is_none()) {
+                    for listed in page.iter().filter(|listed| listed.id.stripe() == row.key) {
+                        if orphans.contains(&listed.id) && self.adopt(row.clone(), node.id, listed).await? {
+                            orphans.remove(&listed.id);
+                        }
                     }
                 }
             }
@@ -186,5 +183,25 @@ impl Collector {
                 nodes.delete(node, &Vec::from_iter(orphans)).await?;
             }
         }
+    }
+
+    /// Gives a stripe a shard that it lacks, as when its node was away while the catalog was recovered.
+    /// True if the shard may be wanted, even if that could not be recorded this time.
+    async fn adopt(
+        &self,
+        mut row: Row<Stripe>,
+        node: NodeId,
+        listed: &ListedShard,
+    ) -> Result<bool, CatalogError> {
+        let holds_another = row.record.homes().any(|(_, home)| home.node == node);
+        let fits = |shard: &&mut Shard| {
+            shard.home.is_none() && listed.digest.is_some() && shard.digest.or(listed.digest) == listed.digest
+        };
+        let Some(shard) = row.record.shards.get_mut(listed.id.index()).filter(fits) else { return Ok(false) };
+        *shard = Shard { digest: listed.digest, home: Some(Home::of(node, listed.id)) };
+        if !holds_another && self.stripes.catalog.commit(Batch::new().update(&row)).await?.is_some() {
+            self.stripes.damage.notify_one();
+        }
+        Ok(true)
     }
 }

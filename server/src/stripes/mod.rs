@@ -2,20 +2,24 @@
 
 mod codecs;
 mod collector;
+mod health;
 mod layout;
 mod pins;
 mod reader;
 mod stripe_reader;
 mod stripe_writer;
 mod writer;
+mod writes;
+mod zones;
 
 use std::sync::Arc;
 
-use fano_client::{NodeClient, NodeError};
+use fano_client::NodeClient;
 use fano_codes::ShardSet;
 use fano_daemon::metrics::Registry;
+use fano_daemon::uncancellable;
+use fano_protocol::StripeId;
 use fano_protocol::node::ShardAt;
-use fano_protocol::{NodeId, ShardId, StripeId};
 use prometheus::IntCounter;
 use tokio::sync::Notify;
 
@@ -25,10 +29,13 @@ pub use self::layout::Layout;
 pub use self::pins::{Pin, Pins};
 pub use self::reader::Contents;
 pub use self::writer::Staged;
+use self::writes::Writes;
+pub use self::zones::Zones;
 use crate::budget::{Budget, Busy};
 use crate::catalog::records::{Home, Stripe};
 use crate::catalog::{Batch, Catalog, CatalogError};
 use crate::cluster::Cluster;
+use crate::mirror::{Mirror, MirrorError};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -49,6 +56,10 @@ pub enum Error {
     Collected(StripeId),
     #[error("the upload was given up on, and what it had written was collected; send it again")]
     Abandoned,
+    #[error("the disk of the server's catalog is full; reads and deletes still work")]
+    CatalogFull,
+    #[error(transparent)]
+    Mirror(#[from] MirrorError),
     #[error(transparent)]
     Busy(#[from] Busy),
     #[error(transparent)]
@@ -61,11 +72,14 @@ pub struct Stripes {
     pub nodes: NodeClient,
     pub codecs: Codecs,
     pub pins: Pins,
+    pub writes: Writes,
+    pub mirror: Arc<Mirror>,
     /// Signalled when a stripe is known to be short of a shard.
     pub damage: Notify,
     memory: Budget,
     degraded_reads: IntCounter,
     degraded_writes: IntCounter,
+    damaged_shards: IntCounter,
 }
 
 impl Stripes {
@@ -76,8 +90,13 @@ impl Stripes {
         memory: Budget,
         registry: &Registry,
     ) -> Self {
+        let mirror = Arc::new(Mirror::new(catalog.clone(), cluster.clone(), nodes.clone()));
         Self {
-            codecs: Codecs::new(catalog.clone(), cluster.clone()),
+            codecs: Codecs::new(catalog.clone(), cluster.clone(), mirror.clone()),
+            mirror,
+            writes: Writes::default(),
+            damaged_shards: registry
+                .counter("fano_damaged_shards_total", "Shards found missing or corrupt on a living node"),
             catalog,
             cluster,
             nodes,
@@ -101,38 +120,33 @@ impl Stripes {
         })
     }
 
-    /// Draws the consequence of a failed request: the node is avoided, or the shard is to be rebuilt.
-    pub async fn report(&self, node: NodeId, shard: ShardId, error: &NodeError) {
-        match error {
-            NodeError::Unavailable(_) => self.cluster.report_failure(node),
-            NodeError::Full(_) => {}
-            NodeError::Damaged(reason) => match self.mark_damaged(node, shard).await {
-                Ok(false) => {}
-                Ok(true) => tracing::warn!(
-                    "shard {} of stripe {} on node {node}: {reason}",
-                    shard.index(),
-                    shard.stripe()
-                ),
-                Err(error) => tracing::warn!("cannot record that shard {shard} is damaged: {error}"),
-            },
-        }
+    /// Commits a change that a client is waiting for, and copies it to the nodes. False if a check failed.
+    pub async fn publish(self: &Arc<Self>, change: Change) -> Result<bool, Error> {
+        let stripes = self.clone();
+        uncancellable(async move {
+            let Change { batch, copies, pins: _pins } = change;
+            Ok(stripes.mirror.commit(batch, copies).await?)
+        })
+        .await
+    }
+}
+
+/// A batch, and what it takes to commit it safely.
+pub struct Change {
+    pub batch: Batch,
+    /// How many nodes get a copy of its record.
+    pub copies: usize,
+    /// Held until then: what it replaces is needed for as long as it may be the newest copy.
+    pub pins: Vec<Pin>,
+}
+
+impl Change {
+    pub fn new(batch: Batch, copies: usize) -> Self {
+        Self { batch, copies, pins: Vec::new() }
     }
 
-    /// False if it is marked already, or has been replaced.
-    async fn mark_damaged(&self, node: NodeId, shard: ShardId) -> Result<bool, CatalogError> {
-        let sound = Home { node, attempt: shard.attempt(), damaged: false };
-        while let Some(mut row) = self.catalog.get::<Stripe>(&shard.stripe()).await? {
-            let Some(home) = row.record.shards[shard.index()].home.as_mut().filter(|home| **home == sound)
-            else {
-                break;
-            };
-            home.damaged = true;
-            if self.catalog.commit(Batch::new().update(&row)).await?.is_some() {
-                self.damage.notify_one();
-                return Ok(true);
-            }
-        }
-        Ok(false)
+    pub fn and(self, more: impl FnOnce(Batch) -> Batch) -> Self {
+        Self { batch: more(self.batch), ..self }
     }
 }
 

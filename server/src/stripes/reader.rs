@@ -80,7 +80,7 @@ impl Stripes {
         for (id, range) in pieces(upload, extents, range) {
             let mut reader = StripeReader::open(self, id, range).await?;
             while let Some(row) = reader.next().await? {
-                if let Some(ahead) = ahead.take().filter(|_| !self.cluster.all_up()) {
+                if let Some(ahead) = ahead.take().filter(|_| !self.cluster.all_answer()) {
                     self.check_readable(ahead.collect()).await?;
                 }
                 if sender.send(Ok(row)).await.is_err() {
@@ -103,7 +103,7 @@ impl Stripes {
         let state = |node: &NodeId| self.cluster.state(*node);
 
         // A node in trouble may have company that has yet to miss a heartbeat, so ask those that seem well.
-        let seem_well = Vec::from_iter(nodes.iter().copied().filter(|node| state(node) == NodeState::Up));
+        let seem_well = Vec::from_iter(nodes.iter().copied().filter(|node| state(node).answers()));
         let mut answering = match nodes.iter().any(|node| state(node) == NodeState::Suspect) {
             true => self.probe(seem_well).await,
             false => seem_well.into_iter().collect(),

@@ -74,8 +74,7 @@ impl<'a> StripeReader<'a> {
     async fn plan(&mut self) -> Result<Session, Error> {
         loop {
             let (cluster, stripe) = (&self.stripes.cluster, &self.row.record);
-            let in_doubt =
-                stripe.shards_without(|home| !home.damaged && cluster.state(home.node) == NodeState::Up);
+            let in_doubt = stripe.shards_without(|home| !home.damaged && cluster.state(home.node).answers());
             let not_alive = stripe.shards_without(|home| cluster.state(home.node) != NodeState::Dead);
             let nowhere = stripe.shards_without(|home| cluster.node(home.node).is_some());
             // Random costs spread degraded reads over the helpers.

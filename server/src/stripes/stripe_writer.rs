@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
-use fano_client::{NodeClient, NodeError};
+use fano_client::NodeClient;
 use fano_codes::ShardSet;
 use fano_daemon::joined;
 use fano_protocol::frames::{Cell, Digest, Frame};
-use fano_protocol::node::{NodeAddress, Purpose};
+use fano_protocol::node::Purpose;
 use fano_protocol::{NodeId, ShardId, StripeId};
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
@@ -15,15 +15,31 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Codec, Error, Stripes};
+use super::writes::Writing;
+use super::{Codec, Error, Stripes, zones};
 use crate::catalog::records::{Home, Shard, Stripe};
+use crate::cluster::Node;
 
-/// Nodes that hold no shard of the stripe, best last.
-type Spares = Arc<Mutex<Vec<NodeAddress>>>;
+/// Nodes that hold no shard of the stripe, best first.
+struct Spares {
+    nodes: Mutex<Vec<Node>>,
+    writing: Writing,
+}
+
+impl Spares {
+    /// One from the same zone leaves the stripe's layout as it was.
+    fn replace(&self, failed: &Node) -> Option<Node> {
+        let mut nodes = self.nodes.lock();
+        let place = (0..nodes.len()).min_by_key(|&place| nodes[place].zone != failed.zone)?;
+        self.writing.add(nodes[place].address.id);
+        Some(nodes.remove(place))
+    }
+}
 
 pub struct StripeWriter {
     stripes: Arc<Stripes>,
     codec: Arc<Codec>,
+    writing: Writing,
     id: StripeId,
     cell_bytes: usize,
     shard_bytes: u64,
@@ -47,14 +63,24 @@ impl StripeWriter {
     pub fn new(
         stripes: &Arc<Stripes>,
         codec: &Arc<Codec>,
+        writing: &Writing,
         id: StripeId,
         cell_bytes: usize,
         shard_bytes: u64,
     ) -> Result<Self, Error> {
         let digests = vec![Digest::default(); codec.code().n()];
         let (stripes, codec) = (stripes.clone(), codec.clone());
-        let writer =
-            Self { stripes, codec, id, cell_bytes, shard_bytes, bytes: 0, digests, transfers: Vec::new() };
+        let writer = Self {
+            stripes,
+            codec,
+            writing: writing.clone(),
+            id,
+            cell_bytes,
+            shard_bytes,
+            bytes: 0,
+            digests,
+            transfers: Vec::new(),
+        };
         writer.choose_nodes()?;
         Ok(writer)
     }
@@ -105,7 +131,7 @@ impl StripeWriter {
                     Err(_) => self.stripes.cluster.report_failure(*node.lock()),
                 }
             }
-            shards.push(Shard { digest: digest.0, home });
+            shards.push(Shard { digest: Some(digest.0), home });
         }
         let stripe =
             Stripe { code: self.codec.id, bytes: self.bytes, cell_bytes: self.cell_bytes as u32, shards };
@@ -125,11 +151,10 @@ impl StripeWriter {
         data.chain(parity.into_iter().map(Bytes::from)).map(Cell::new).collect()
     }
 
-    /// The nodes to use, best last, and the shards to leave out if there are too few.
-    fn choose_nodes(&self) -> Result<(Vec<NodeAddress>, ShardSet), Error> {
+    /// The nodes to use, best first, and the shards to leave out if there are too few.
+    fn choose_nodes(&self) -> Result<(Vec<Node>, ShardSet), Error> {
         let n = self.codec.code().n();
-        let mut nodes = self.stripes.cluster.placement(self.shard_bytes);
-        nodes.reverse();
+        let nodes = self.stripes.cluster.placement(self.shard_bytes);
         let mut left_out = ShardSet::new();
         for shard in (0..n).rev() {
             let more = left_out.union(&ShardSet::from_iter([shard]));
@@ -142,9 +167,9 @@ impl StripeWriter {
 
     fn start_transfers(&mut self, first_frames: Vec<Vec<Frame>>) -> Result<(), Error> {
         let (mut nodes, left_out) = self.choose_nodes()?;
-        let chosen =
-            Vec::from_iter((0..first_frames.len()).map(|index| nodes.pop_if(|_| !left_out.contains(index))));
-        let spares = Spares::new(Mutex::new(nodes));
+        let chosen = zones::assign(&self.codec, &mut nodes, &left_out);
+        chosen.iter().flatten().for_each(|node| self.writing.add(node.address.id));
+        let spares = Arc::new(Spares { nodes: Mutex::new(nodes), writing: self.writing.clone() });
         for (index, (first, node)) in first_frames.into_iter().zip(chosen).enumerate() {
             self.transfers.push(
                 node.map(|node| {
@@ -174,12 +199,13 @@ impl Transfer {
     fn start(
         stripes: &Arc<Stripes>,
         id: ShardId,
-        mut node: NodeAddress,
-        spares: &Spares,
+        mut node: Node,
+        spares: &Arc<Spares>,
         first: Vec<Frame>,
     ) -> Self {
         let (frames, rest) = mpsc::channel(1);
-        let (stripes, spares, current) = (stripes.clone(), spares.clone(), Arc::new(Mutex::new(node.id)));
+        let (stripes, spares, current) =
+            (stripes.clone(), spares.clone(), Arc::new(Mutex::new(node.address.id)));
         let reported = current.clone();
         let task = tokio::spawn(async move {
             let is_whole = matches!(first.last(), Some(Frame::End(_)));
@@ -189,15 +215,13 @@ impl Transfer {
                 let offered = Arc::new(Mutex::new(Some(untouched)));
                 let more = later_frames(offered.clone()).take(if is_whole { 0 } else { usize::MAX });
                 let body = stream::iter(first.clone()).chain(more);
-                let Err(error) = stripes.nodes.write(&node, id, Purpose::Client, body).await else {
+                let Err(error) = stripes.nodes.write(&node.address, id, Purpose::Client, body).await else {
                     return true;
                 };
-                tracing::debug!("cannot write shard {id} to {}: {error}", node.address);
-                if let NodeError::Unavailable(_) = error {
-                    stripes.cluster.report_failure(node.id);
-                }
-                let Some(spare) = spares.lock().pop() else { break };
-                (*reported.lock(), node, rest) = (spare.id, spare, offered.lock().take());
+                tracing::debug!("cannot write shard {id} to {}: {error}", node.address.address);
+                stripes.cluster.report(node.address.id, &error);
+                let Some(spare) = spares.replace(&node) else { break };
+                (*reported.lock(), node, rest) = (spare.address.id, spare, offered.lock().take());
             }
             false
         });

@@ -1,19 +1,19 @@
 //! Writes a stream of bytes as a part: a run of stripes, durable but not yet visible.
 
-use std::collections::BTreeSet;
 use std::pin::pin;
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 use fano_daemon::{joined, uncancellable};
-use fano_protocol::{NodeId, PartId, StripeId, UploadId};
+use fano_protocol::{PartId, StripeId, UploadId};
 use futures::{Stream, TryStreamExt};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::stripe_writer::StripeWriter;
-use super::{Codec, Error, Pin, Stripes};
+use super::writes::Writing;
+use super::{Change, Codec, Error, Pin, Stripes};
 use crate::catalog::records::{Extent, Garbage, Stripe};
-use crate::catalog::{Batch, CatalogError, Revision};
+use crate::catalog::{Batch, Revision};
 
 const SHARD_BYTES: usize = 4 << 20;
 /// The row being filled, the one being sent, and what the sockets' buffers hold.
@@ -32,7 +32,7 @@ pub struct Staged {
     mark: Option<Revision>,
     /// Recorded by the commit itself, which is all that a small object needs.
     last: Option<(StripeId, Stripe)>,
-    nodes: BTreeSet<NodeId>,
+    writing: Writing,
     is_degraded: bool,
 }
 
@@ -45,6 +45,9 @@ impl Stripes {
         size_hint: Option<u64>,
         body: impl Stream<Item = Result<Bytes, E>>,
     ) -> Result<Staged, E> {
+        if !self.catalog.has_room() {
+            return Err(Error::CatalogFull.into());
+        }
         let (n, k) = (codec.code().n(), codec.code().k());
         let cell_bytes: usize = if n <= 16 { 128 << 10 } else { 64 << 10 };
         let (id, stripe_bytes) = (upload.random_part(), (k * SHARD_BYTES) as u64);
@@ -63,18 +66,24 @@ impl Stripes {
             pin: self.pins.pin(upload),
             mark: None,
             last: None,
-            nodes: BTreeSet::new(),
+            writing: self.writes.to([]),
             is_degraded: false,
         };
         let mut rows = Rows { chunks: pin!(body), chunk: Bytes::new(), ended: false };
         let mut syncing: Option<AbortOnDropHandle<Result<Staged, Error>>> = None;
         for position in 0.. {
             let shard_bytes = expected.min(stripe_bytes).div_ceil(k as u64);
-            let mut writer =
-                match StripeWriter::new(self, codec, id.stripe(position), cell_bytes, shard_bytes) {
-                    Err(_) if expected == 0 && !rows.has_more().await? => break,
-                    writer => writer?,
-                };
+            let mut writer = match StripeWriter::new(
+                self,
+                codec,
+                &staged.writing,
+                id.stripe(position),
+                cell_bytes,
+                shard_bytes,
+            ) {
+                Err(_) if expected == 0 && !rows.has_more().await? => break,
+                writer => writer?,
+            };
             while writer.bytes() < stripe_bytes && rows.has_more().await? {
                 let row = rows.next(k * cell_bytes, expected.saturating_add(k as u64)).await?;
                 expected = expected.saturating_sub(row.len() as u64);
@@ -102,20 +111,21 @@ impl Staged {
         self.id.upload()
     }
 
-    /// Commits `batch` together with this part's stripes. False if one of `batch`'s checks failed, in
-    /// which case the caller may try another.
-    pub async fn commit(&self, batch: Batch) -> Result<bool, Error> {
-        let batch = self.with_last(batch);
-        let batch = if self.mark.is_some() { batch.delete::<Garbage>(&self.mark_key()) } else { batch };
-        let staged = self.clone();
+    /// Commits `change` together with this part's stripes. False if one of its checks failed, in which
+    /// case the caller may try another.
+    pub async fn commit(&self, change: Change) -> Result<bool, Error> {
+        let unmark = |batch: Batch| {
+            if self.mark.is_some() { batch.delete::<Garbage>(&self.mark_key()) } else { batch }
+        };
+        let (change, staged) = (change.and(|batch| unmark(self.with_last(batch))), self.clone());
         let committed = uncancellable(async move {
             let stripes = &staged.stripes;
-            let committed = stripes.catalog.commit(batch).await?.is_some();
+            let committed = stripes.publish(change).await;
             // The repair daemon passed over these stripes while they were marked.
-            if committed && (staged.is_degraded || !staged.nodes.is_subset(&stripes.cluster.living())) {
+            if staged.is_degraded || !staged.writing.nodes().is_subset(&stripes.cluster.living()) {
                 stripes.damage.notify_one();
             }
-            Ok::<_, CatalogError>(committed)
+            committed
         })
         .await?;
         let catalog = &self.stripes.catalog;
@@ -130,7 +140,6 @@ impl Staged {
     async fn with_stripe(mut self, writer: StripeWriter) -> Result<Self, Error> {
         let (id, stripe) = writer.finish().await?;
         self.extent.bytes += stripe.bytes;
-        self.nodes.extend(stripe.shards.iter().filter_map(|shard| Some(shard.home?.node)));
         self.is_degraded |= stripe.shards.iter().any(|shard| shard.home.is_none());
         self.last = Some((id, stripe));
         Ok(self)

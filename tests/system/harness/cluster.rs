@@ -1,13 +1,14 @@
 //! A server and its nodes in a temporary folder.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use fano_client::{AdminClient, Http, Signer};
+use fano_client::{AdminClient, Http, NodeClient, Signer};
 use fano_protocol::admin::{NodeState, Status};
 use fano_protocol::{NodeId, Secret};
 use tempfile::TempDir;
 
-use super::{Process, S3, eventually, metric};
+use super::{Process, S3, eventually, fano, metric, run};
 
 pub const CLUSTER_SECRET: &str = "the-cluster-secret";
 pub const ACCESS_KEY: &str = "the-access-key";
@@ -61,7 +62,7 @@ impl Setup<'_> {
     }
 
     pub async fn start_in(self, dir: TempDir) -> Cluster {
-        // An address of its own keeps the server's ports free for it across a restart.
+        // An address of its own keeps the cluster's ports free for it across restarts.
         let host = match cfg!(target_os = "linux") {
             true => format!("127.{}.{}.{}", fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255)),
             false => "127.0.0.1".into(),
@@ -99,9 +100,7 @@ impl Setup<'_> {
         let mut server =
             Process::new(dir.path().join("server"), strings(&arguments, self.server_flags), variables);
         server.start();
-        for (argument, url) in [(2, 0), (4, 1)] {
-            server.arguments[argument] = server.urls[url].split_once("://").unwrap().1.into();
-        }
+        server.keep_ports();
 
         let (s3, admin, http) = connect(&server, authority.as_deref(), self.locked);
         let mut cluster = Cluster {
@@ -110,7 +109,7 @@ impl Setup<'_> {
             http,
             authority,
             node_arguments: strings(
-                &["node", "--listen", "127.0.0.1:0", "--join", &server.urls[1]],
+                &["node", "--listen", &any_port, "--join", &server.urls[1]],
                 self.node_flags,
             ),
             server,
@@ -179,6 +178,7 @@ impl Cluster {
             self.server.variables.clone(),
         );
         node.start();
+        node.keep_ports();
         self.nodes.push(node);
         self.nodes.len() - 1
     }
@@ -210,6 +210,34 @@ impl Cluster {
             status.stripes.degraded == 0 && stopped().all(|node| Self::shows(status, node, NodeState::Dead))
         };
         self.until("the cluster has healed", is_healed).await;
+    }
+
+    pub async fn until_dead(&self, node: usize) {
+        self.until("it is declared dead", |status| Self::shows(status, &self.nodes[node], NodeState::Dead))
+            .await;
+    }
+
+    /// Waits until the running nodes are up, all others are dead, and no stripe is degraded.
+    pub async fn until_settled(&self) {
+        let client = NodeClient::new(self.http.clone(), Secret::new(CLUSTER_SECRET));
+        let mut running = BTreeSet::new();
+        for node in self.nodes.iter().filter(|node| node.is_running()) {
+            running.insert(client.identify(&node.urls[0]).await.unwrap().node.id);
+        }
+        self.until("the cluster has settled", |status| {
+            let living = status.nodes.iter().filter(|node| node.state != NodeState::Dead);
+            living.clone().all(|node| node.state == NodeState::Up)
+                && BTreeSet::from_iter(living.map(|node| node.id)) == running
+                && status.stripes.degraded == 0
+        })
+        .await;
+    }
+
+    pub async fn until_mirrored(&self) {
+        eventually("every record has its copies", async || {
+            self.server_metric("fano_catalog_mirrored").await == 1
+        })
+        .await;
     }
 
     /// Each node's id, by its place in `nodes`.
@@ -253,10 +281,20 @@ impl Cluster {
         self.node_metrics(series).await.iter().sum()
     }
 
-    /// The payload files of a node.
-    pub fn payload_files(&self, node: usize) -> Vec<PathBuf> {
-        let entries =
-            |dir: PathBuf| std::fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path());
-        entries(self.nodes[node].dir.join("payloads")).flat_map(entries).collect()
+    /// Runs `fano` against this cluster.
+    pub fn command(&self, arguments: &[&str]) -> Result<String, String> {
+        run(fano()
+            .args(arguments)
+            .envs(self.server.variables.clone())
+            .env("FANO_ADMIN_ENDPOINT", &self.server.urls[1]))
+    }
+
+    /// Runs `fano recover` for the server's folder, on the nodes that are running.
+    pub fn recover(&self, flags: &[&str]) -> Result<String, String> {
+        let nodes = Vec::from_iter(self.nodes.iter().filter(|node| node.is_running()).map(Process::address))
+            .join(",");
+        self.command(
+            &[&["recover", "--dir", self.server.dir.to_str().unwrap(), "--nodes", &nodes], flags].concat(),
+        )
     }
 }

@@ -1,16 +1,18 @@
 //! What the tests share.
 
 mod cluster;
+mod contents;
 mod process;
 mod s3;
 
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
 pub use self::cluster::{ACCESS_KEY, ADMIN_TOKEN, CLUSTER_SECRET, Cluster, SECRET_KEY, Setup};
 pub use self::process::{Process, fano, run};
-pub use self::s3::{S3, md5_hex};
+pub use self::s3::{Reply, S3, md5_hex};
 
 pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;
@@ -38,4 +40,12 @@ pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
 pub fn metric(text: &str, series: &str) -> u64 {
     let value = text.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
     value.map_or(0, |value| value.parse::<f64>().unwrap() as u64)
+}
+
+pub fn copy_folder(from: &Path, to: &Path) {
+    std::fs::create_dir_all(to).unwrap();
+    for entry in std::fs::read_dir(from).unwrap().map(Result::unwrap) {
+        let (from, to) = (entry.path(), to.join(entry.file_name()));
+        if from.is_dir() { copy_folder(&from, &to) } else { _ = std::fs::copy(from, to).unwrap() }
+    }
 }

@@ -61,7 +61,29 @@ impl Process {
         self.start_as(self.command());
     }
 
-    pub fn start_as(&mut self, mut command: Command) {
+    /// As the last arguments of another program.
+    pub fn start_under(&mut self, mut wrapper: Command) {
+        let inner = self.command();
+        wrapper.arg(inner.get_program()).args(inner.get_args()).envs(self.variables.iter().cloned());
+        self.start_as(wrapper);
+    }
+
+    /// For its next start.
+    pub fn set_flag(&mut self, flag: &str, value: &str) {
+        match self.arguments.iter().position(|argument| argument == flag) {
+            Some(place) => self.arguments[place + 1] = value.into(),
+            None => self.arguments.extend([flag.into(), value.into()]),
+        }
+    }
+
+    /// Has it listen where it does now whenever it starts again.
+    pub fn keep_ports(&mut self) {
+        for (flag, url) in ["--listen", "--admin-listen"].into_iter().zip(self.urls.clone()) {
+            self.set_flag(flag, url.split_once("://").unwrap().1);
+        }
+    }
+
+    fn start_as(&mut self, mut command: Command) {
         assert!(self.child.is_none(), "it is running already");
         let log = File::options().create(true).append(true).open(self.dir.with_extension("log")).unwrap();
         let child = self
@@ -85,8 +107,9 @@ impl Process {
         self.urls[0].split_once("://").unwrap().1
     }
 
+    /// If it is running.
     pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_raw(self.pid() as i32).unwrap(), signal).unwrap();
+        self.child.iter().for_each(|child| kill_process(Pid::from_child(child), signal).unwrap());
     }
 
     /// kill -9.
@@ -95,6 +118,12 @@ impl Process {
             _ = child.kill();
             _ = child.wait();
         }
+    }
+
+    /// Kills it, and destroys its folder.
+    pub fn wipe(&mut self) {
+        self.kill();
+        std::fs::remove_dir_all(&self.dir).unwrap();
     }
 
     /// How it exited, if it has.

@@ -2,3 +2,5 @@
 
 mod clients;
 mod containers;
+mod small_disks;
+mod syscalls;

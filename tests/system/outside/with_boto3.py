@@ -5,7 +5,9 @@ import ssl
 import sys
 import urllib.error
 import urllib.request
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from unittest import mock
 
 import boto3
 from botocore.config import Config
@@ -68,8 +70,14 @@ def try_urls_and_forms() -> None:
     assert s3.get_object(Bucket=BUCKET, Key="form/note.txt")["Body"].read() == b"posted"
     assert post(form, b"posted", acl="public-read") == 403
     form = presigner.generate_presigned_post(BUCKET, "open", {"acl": "public-read"}, [{"acl": "public-read"}])
-    assert post(form, b"posted") == 204
-    assert fetch(urllib.request.Request(f"{form['url']}/open")) == (200, b"posted")
+    large = os.urandom(1_000_000)
+    assert post(form, large) == 204
+    assert fetch(urllib.request.Request(f"{form['url']}/open")) == (200, large)
+    smuggled = 'x\r\n--edge\r\r\nContent-Disposition: form-data; name="key"\r\n\r\nelsewhere'
+    assert post(form, b"posted", **{"x-ignore-me": smuggled}) == 400
+    an_hour_ago = datetime.now(UTC).replace(tzinfo=None) - timedelta(hours=1)
+    with mock.patch("botocore.auth.get_current_datetime", return_value=an_hour_ago):
+        assert post(presigner.generate_presigned_post(BUCKET, "made earlier"), b"posted") == 204
     form = presigner.generate_presigned_post(BUCKET, "secret", Conditions=small)
     assert post(form, b"posted", **{"x-amz-server-side-encryption": "AES256"}) == 501
     version_2 = boto3.client("s3", config=Config(signature_version="s3"))

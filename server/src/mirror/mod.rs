@@ -1,0 +1,141 @@
+//! Keeps copies of the catalog's records on the nodes, so that losing the catalog loses no data.
+//!
+//! A change is acknowledged only once its record, or the fact of its deletion, is durable on enough
+//! nodes. Stripes need no copies: every shard's id says where it belongs.
+
+mod refresh;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use fano_client::{NodeClient, NodeError};
+use fano_protocol::mirror::RecordCopy;
+use fano_protocol::node::NodeAddress;
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use tokio::sync::{Notify, watch};
+
+use crate::catalog::{Batch, Catalog, CatalogError, Revision};
+use crate::cluster::Cluster;
+
+/// However weak an object's code, its record gets this many copies, so that a deletion sticks.
+pub const MIN_COPIES: usize = 3;
+/// For buckets and codes, which are few and which objects of every code depend on.
+pub const EVERYWHERE: usize = usize::MAX;
+/// After this long without enough answers, another node is asked as well.
+const HEDGE_DELAY: Duration = Duration::from_secs(1);
+
+#[derive(Debug, thiserror::Error)]
+pub enum MirrorError {
+    #[error("too few nodes are up to keep a copy of the catalog's record of this change")]
+    TooFewNodes,
+    #[error(
+        "the change was made, but too few nodes took a copy of its record to promise that it lasts; send it again"
+    )]
+    Unconfirmed,
+    #[error(transparent)]
+    Catalog(#[from] CatalogError),
+}
+
+pub struct Mirror {
+    catalog: Catalog,
+    cluster: Arc<Cluster>,
+    nodes: NodeClient,
+    /// Counts the changes that got fewer copies than they should. Starts at one, for whatever the last
+    /// run of the server left half done.
+    shortfalls: AtomicU64,
+    shortfall: Notify,
+    refreshed: watch::Sender<Refreshed>,
+}
+
+/// What the last complete refresh made good.
+#[derive(Clone, Copy, Default)]
+struct Refreshed {
+    shortfalls: u64,
+    revision: Revision,
+}
+
+impl Mirror {
+    pub fn new(catalog: Catalog, cluster: Arc<Cluster>, nodes: NodeClient) -> Self {
+        Self {
+            catalog,
+            cluster,
+            nodes,
+            shortfalls: AtomicU64::new(1),
+            shortfall: Notify::new(),
+            refreshed: watch::Sender::default(),
+        }
+    }
+
+    /// Commits `batch`, and copies what it changes to `copies` nodes. False if a check failed. The caller
+    /// must see this through to its end.
+    pub async fn commit(&self, batch: Batch, copies: usize) -> Result<bool, MirrorError> {
+        let changes = batch.mirrored();
+        let needed = self.cluster.width().min(2);
+        if changes.first().is_some_and(|(key, _)| self.cluster.record_holders(key).len() < needed) {
+            return Err(MirrorError::TooFewNodes);
+        }
+        let committed = self.catalog.commit(batch).await.inspect_err(|_| self.note_shortfall())?;
+        let Some(revision) = committed else { return Ok(false) };
+        for (key, value) in changes {
+            let holders = self.cluster.record_holders(&key);
+            let wanted = copies.max(MIN_COPIES).min(if copies == EVERYWHERE {
+                holders.len()
+            } else {
+                self.cluster.width()
+            });
+            let copy = RecordCopy {
+                key: key.into(),
+                stamp: self.cluster.stamp(revision),
+                value: value.map(Into::into),
+            };
+            let stored = self.spread(copy, holders, wanted).await;
+            if stored < wanted.max(needed) || (copies == EVERYWHERE && !self.cluster.all_living_answer()) {
+                self.note_shortfall();
+            }
+            if stored < needed {
+                return Err(MirrorError::Unconfirmed);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Whether the nodes' copies are known to be up with the catalog. While they are not, an old copy may
+    /// still be the newest that survives, so the shards that it names must stay.
+    pub fn is_current(&self) -> bool {
+        self.refreshed.borrow().shortfalls == self.shortfalls.load(Ordering::SeqCst)
+    }
+
+    /// Whether every record has been copied anew since `revision`.
+    pub fn is_refreshed_since(&self, revision: Revision) -> bool {
+        self.refreshed.borrow().revision >= revision
+    }
+
+    /// Tries `holders` in order until `wanted` of them have the copy. Returns how many do.
+    async fn spread(&self, copy: RecordCopy, holders: Vec<NodeAddress>, wanted: usize) -> usize {
+        let (copies, mut holders) = (&[copy], holders.into_iter());
+        let send = |node: NodeAddress| async move { self.send(&node, copies).await.is_ok() };
+        let mut sending = FuturesUnordered::from_iter(holders.by_ref().take(wanted).map(send));
+        let mut stored = 0;
+        while stored < wanted {
+            match tokio::time::timeout(HEDGE_DELAY, sending.next()).await {
+                Ok(None) => break,
+                Ok(Some(true)) => stored += 1,
+                // With nobody left to ask, a straggler is not worth waiting for once most have answered.
+                Err(_) if holders.len() == 0 && stored >= MIN_COPIES && stored > sending.len() => break,
+                Ok(Some(false)) | Err(_) => sending.extend(holders.next().map(send)),
+            }
+        }
+        stored
+    }
+
+    async fn send(&self, node: &NodeAddress, copies: &[RecordCopy]) -> Result<(), NodeError> {
+        self.nodes.store_copies(node, copies).await.inspect_err(|error| self.cluster.report(node.id, error))
+    }
+
+    fn note_shortfall(&self) {
+        self.shortfalls.fetch_add(1, Ordering::SeqCst);
+        self.shortfall.notify_one();
+    }
+}

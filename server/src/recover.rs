@@ -1,0 +1,266 @@
+//! Rebuilds a lost catalog from what the nodes hold. It changes nothing on them.
+//!
+//! Buckets, codes and objects come from the newest copy of each record. An object's record gives the
+//! shape of its stripes, and the nodes' inventories say where their shards are.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::path::Path;
+
+use fano_client::{NodeClient, NodeError};
+use fano_daemon::folder::{self, Folder, FolderError};
+use fano_protocol::mirror::RecordCopy;
+use fano_protocol::node::{Heartbeat, NodeAddress};
+use fano_protocol::{ClusterId, now_ms};
+use futures::TryStreamExt;
+use futures::future::{join_all, try_join_all};
+use serde::Serialize;
+
+use crate::CATALOG_FOLDER;
+use crate::catalog::records::{Bucket, CodeRecord, Duty, Home, Identity, NodeRecord, Object, Shard, Stripe};
+use crate::catalog::{Batch, Catalog, CatalogError, Span};
+use crate::mirror::MIN_COPIES;
+
+/// The new catalog's stamps start this far above any that was seen, to clear those on absent nodes too.
+const STAMP_MARGIN: u64 = 1 << 32;
+
+#[derive(Debug, thiserror::Error)]
+pub enum RecoverError {
+    #[error("{0} holds a catalog already; recover into an empty folder")]
+    Exists(String),
+    #[error("none of the nodes answered as a member of a cluster: {}", .0.join("; "))]
+    NoNodes(Vec<String>),
+    #[error("the nodes belong to different clusters ({0} and {1}); list those of one")]
+    TwoClusters(ClusterId, ClusterId),
+    #[error(
+        "{} of the cluster's nodes were not reached ({}), so objects or deletions may be missed, and the shards \
+         of a missed object would be collected; list every node that is left, or pass --force if these are gone",
+        .0.len(), .0.join(", ")
+    )]
+    TooFewNodes(Vec<String>),
+    #[error("a node failed midway, so run it again: {0}")]
+    Node(#[from] NodeError),
+    #[error(transparent)]
+    Folder(#[from] FolderError),
+    #[error(transparent)]
+    Catalog(#[from] CatalogError),
+    #[error("cannot put the new catalog in place: {0}")]
+    Io(#[from] std::io::Error),
+}
+
+#[derive(Debug, Default, Serialize)]
+pub struct Recovered {
+    pub nodes: usize,
+    /// Why each listed node that was not used was not.
+    pub skipped: Vec<String>,
+    /// The addresses of the cluster's other nodes.
+    pub missing: Vec<String>,
+    pub buckets: u64,
+    pub objects: u64,
+    pub shards_found: u64,
+    /// The server rebuilds these, as far as their codes allow.
+    pub shards_missing: u64,
+}
+
+/// `urls` are those of running nodes. With `force`, it goes ahead however many others are missing.
+pub async fn recover(
+    dir: &Path,
+    client: &NodeClient,
+    urls: &[String],
+    force: bool,
+) -> Result<Recovered, RecoverError> {
+    let folder = Folder::open(dir, "server")?;
+    let (unfinished, finished) = (folder.path().join("recovering"), folder.path().join(CATALOG_FOLDER));
+    if finished.exists() {
+        return Err(RecoverError::Exists(dir.display().to_string()));
+    }
+    let mut report = Recovered::default();
+    let (cluster, nodes) = identify(client, urls, &mut report).await?;
+
+    // Half a catalog must never pass for a whole one, or the other half's shards would be collected.
+    _ = std::fs::remove_dir_all(&unfinished);
+    let mut writer = Writer { catalog: Catalog::open_sled(&unfinished)?, batch: Batch::new() };
+    merge_copies(client, &nodes, &mut writer).await?;
+    record_nodes(&nodes, &mut writer, &mut report).await?;
+    let codes: HashMap<_, CodeRecord> =
+        writer.catalog.scan(Span::all()).map_ok(|row| (row.key, row.record)).try_collect().await?;
+    let bearable = codes.values().map(|code| usize::from(code.distance)).fold(MIN_COPIES, usize::max) - 1;
+    if report.missing.len() > bearable && !force {
+        return Err(RecoverError::TooFewNodes(report.missing));
+    }
+    lay_out_stripes(&codes, &mut writer, &mut report).await?;
+    for node in &nodes {
+        find_shards(client, &node.node, &mut writer, &mut report).await?;
+    }
+
+    let stamp_base = nodes.iter().map(|node| node.stamps.highest).max().unwrap_or(0) + STAMP_MARGIN;
+    writer.add(|batch| batch.put(&(), &Identity { cluster, stamp_base, is_outdated: false })).await?;
+    writer.flush().await?;
+    std::fs::rename(unfinished, &finished)?;
+    folder::sync_parent(&finished)?;
+    Ok(report)
+}
+
+async fn identify(
+    client: &NodeClient,
+    urls: &[String],
+    report: &mut Recovered,
+) -> Result<(ClusterId, Vec<Heartbeat>), RecoverError> {
+    let (mut nodes, mut clusters) = (BTreeMap::new(), BTreeSet::new());
+    for (url, answer) in urls.iter().zip(join_all(urls.iter().map(|url| client.identify(url))).await) {
+        match answer {
+            Ok(node @ Heartbeat { cluster: Some(cluster), .. }) => {
+                clusters.insert(cluster);
+                nodes.insert(node.node.id, node);
+            }
+            Ok(_) => report.skipped.push(format!("{url} has never joined a cluster")),
+            Err(error) => report.skipped.push(format!("{url}: {error}")),
+        }
+    }
+    report.nodes = nodes.len();
+    match Vec::from_iter(clusters)[..] {
+        [] => Err(RecoverError::NoNodes(report.skipped.clone())),
+        [cluster] => Ok((cluster, nodes.into_values().collect())),
+        [a, b, ..] => Err(RecoverError::TwoClusters(a, b)),
+    }
+}
+
+/// Merges the nodes' sorted lists, and keeps each key's newest copy.
+async fn merge_copies(
+    client: &NodeClient,
+    nodes: &[Heartbeat],
+    writer: &mut Writer,
+) -> Result<(), RecoverError> {
+    let floor = nodes.iter().map(|node| node.stamps.floor).max().unwrap_or(0);
+    let first_pages =
+        try_join_all(nodes.iter().map(|node| client.list_copies(&node.node, Default::default()))).await?;
+    let mut pages = Vec::from_iter(first_pages.into_iter().map(VecDeque::from));
+    while let Some(key) = pages.iter().filter_map(|page| Some(page.front()?.key.clone())).min() {
+        let mut newest: Option<RecordCopy> = None;
+        for (page, node) in
+            pages.iter_mut().zip(nodes).filter(|(page, _)| page.front().is_some_and(|copy| copy.key == key))
+        {
+            newest = newest.into_iter().chain(page.pop_front()).max_by_key(|copy| copy.stamp);
+            if page.is_empty() {
+                *page = client.list_copies(&node.node, key.clone()).await?.into();
+            }
+        }
+        if let Some(value) = newest.filter(|copy| copy.stamp >= floor).and_then(|copy| copy.value) {
+            writer.add(|batch| batch.restore(&key, &value)).await?;
+        }
+    }
+    Ok(writer.flush().await?)
+}
+
+async fn record_nodes(
+    nodes: &[Heartbeat],
+    writer: &mut Writer,
+    report: &mut Recovered,
+) -> Result<(), CatalogError> {
+    let mut known: HashMap<_, NodeRecord> =
+        writer.catalog.scan(Span::all()).map_ok(|row| (row.key, row.record)).try_collect().await?;
+    for Heartbeat { node, zone, .. } in nodes {
+        let duty = known.remove(&node.id).map(|record| record.duty).unwrap_or_default();
+        let record = NodeRecord {
+            address: node.address.clone(),
+            tls: node.tls,
+            zone: zone.clone(),
+            dead: false,
+            duty,
+        };
+        writer.add(|batch| batch.put(&node.id, &record)).await?;
+    }
+    // No stripe will name these. One that returns is given back the shards that are still wanted.
+    for (id, record) in known.into_iter().filter(|(_, record)| !record.dead) {
+        report.missing.extend((record.duty != Duty::Draining).then(|| record.address.clone()));
+        writer.add(|batch| batch.put(&id, &NodeRecord { dead: true, ..record })).await?;
+    }
+    report.missing.sort();
+    writer.flush().await
+}
+
+/// Records every stripe of every object, with no shard anywhere yet.
+async fn lay_out_stripes(
+    codes: &HashMap<fano_protocol::CodeId, CodeRecord>,
+    writer: &mut Writer,
+    report: &mut Recovered,
+) -> Result<(), CatalogError> {
+    let mut buckets: BTreeSet<_> =
+        writer.catalog.scan(Span::<Bucket>::all()).map_ok(|row| row.key).try_collect().await?;
+    let mut objects = writer.catalog.scan(Span::<Object>::all());
+    while let Some(row) = objects.try_next().await? {
+        let (name, object) = (&row.key, &row.record);
+        let Some(code) = codes.get(&object.code) else {
+            report.skipped.push(format!("{}/{:?}: no node has a copy of its code", name.bucket, name.key));
+            writer.add(|batch| batch.delete::<Object>(name)).await?;
+            continue;
+        };
+        report.objects += 1;
+        // The server may have died between a bucket's creation and its copies.
+        if buckets.insert(name.bucket.clone()) {
+            writer
+                .add(|batch| batch.put(&name.bucket, &Bucket { created_ms: now_ms(), ..Bucket::default() }))
+                .await?;
+        }
+        for extent in object.parts.iter().map(|part| part.extent) {
+            for (position, start) in (0..).zip((0..extent.bytes).step_by(extent.stripe_bytes as usize)) {
+                let (bytes, shards) =
+                    (extent.stripe_bytes.min(extent.bytes - start), vec![Shard::default(); code.n.into()]);
+                let stripe = Stripe { code: object.code, bytes, cell_bytes: extent.cell_bytes, shards };
+                writer
+                    .add(|batch| batch.put(&object.upload.part(extent.serial).stripe(position), &stripe))
+                    .await?;
+                report.shards_missing += u64::from(code.n);
+            }
+        }
+    }
+    report.buckets = buckets.len() as u64;
+    writer.flush().await
+}
+
+async fn find_shards(
+    client: &NodeClient,
+    node: &NodeAddress,
+    writer: &mut Writer,
+    report: &mut Recovered,
+) -> Result<(), RecoverError> {
+    let mut after = None;
+    loop {
+        let page = client.list(node, after).await?;
+        let Some(last) = page.last() else { return Ok(()) };
+        after = Some(last.id);
+        for same_stripe in page.chunk_by(|a, b| a.id.stripe() == b.id.stripe()) {
+            let Some(mut row) = writer.catalog.get::<Stripe>(&same_stripe[0].id.stripe()).await? else {
+                continue;
+            };
+            // Even a second shard of one stripe on this node is taken, since it may be the only one.
+            for listed in same_stripe.iter().filter(|listed| listed.digest.is_some()) {
+                if let Some(shard) =
+                    row.record.shards.get_mut(listed.id.index()).filter(|shard| shard.home.is_none())
+                {
+                    *shard = Shard { digest: listed.digest, home: Some(Home::of(node.id, listed.id)) };
+                    (report.shards_found, report.shards_missing) =
+                        (report.shards_found + 1, report.shards_missing - 1);
+                }
+            }
+            writer.add(|batch| batch.put(&row.key, &row.record)).await?;
+        }
+        writer.flush().await?;
+    }
+}
+
+/// Gathers writes into full batches.
+struct Writer {
+    catalog: Catalog,
+    batch: Batch,
+}
+
+impl Writer {
+    async fn add(&mut self, write: impl FnOnce(Batch) -> Batch) -> Result<(), CatalogError> {
+        self.batch = write(std::mem::take(&mut self.batch));
+        if self.batch.is_full() { self.flush().await } else { Ok(()) }
+    }
+
+    async fn flush(&mut self) -> Result<(), CatalogError> {
+        self.catalog.commit(std::mem::take(&mut self.batch)).await.map(drop)
+    }
+}

@@ -1,0 +1,68 @@
+//! `fano recover`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+use fano_client::NodeClient;
+
+use crate::connect::Trust;
+use crate::output::{self, count, say};
+use crate::values;
+
+#[derive(Args)]
+#[command(after_help = "\
+Stop the server first, and list every node that is left. FANO_CLUSTER_SECRET must be set. Nothing on the nodes
+is changed.
+
+Example:
+  fano recover --dir /var/lib/fano --nodes 10.0.0.5:9010,10.0.0.6:9010,10.0.0.7:9010
+  fano server --dir /var/lib/fano")]
+pub struct Arguments {
+    /// An empty folder for the new catalog
+    #[arg(long, env = "FANO_DIR")]
+    dir: PathBuf,
+    /// The running nodes. They are reached over TLS with --tls-ca, or if written as https://HOST:PORT
+    #[arg(long, required = true, value_delimiter = ',', value_name = "HOST:PORT")]
+    nodes: Vec<String>,
+    /// Go ahead even if more nodes are missing than the strongest code can bear
+    #[arg(long)]
+    force: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    trust: Trust,
+}
+
+pub async fn run(arguments: Arguments) -> Result<()> {
+    let scheme = |node: &str| {
+        if arguments.trust.names_authorities() && !node.contains("://") { "https://" } else { "" }
+    };
+    let nodes = arguments.nodes.iter().map(|node| node.trim()).filter(|node| !node.is_empty());
+    let urls =
+        nodes.map(|node| values::url(&format!("{}{node}", scheme(node)))).collect::<Result<Vec<_>>>()?;
+    let client = NodeClient::new(arguments.trust.http(&urls)?, values::cluster_secret()?);
+    let found = fano_server::recover(&arguments.dir, &client, &urls, arguments.force).await?;
+    if arguments.json {
+        return output::json(&found);
+    }
+    found.skipped.iter().for_each(|reason| output::note(format_args!("skipped {reason}")));
+    say!(
+        "Recovered {} and {} from {}.",
+        count(found.buckets, "bucket"),
+        count(found.objects, "object"),
+        count(found.nodes, "node")
+    );
+    if !found.missing.is_empty() {
+        say!("Not reached: {}.", output::list(&found.missing));
+    }
+    if found.shards_missing > 0 {
+        say!(
+            "The server will rebuild the {} that no node had, as far as their codes allow.",
+            count(found.shards_missing, "shard")
+        );
+    }
+    say!("Start it with: fano server --dir {}", arguments.dir.display());
+    Ok(())
+}

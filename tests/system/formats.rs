@@ -1,0 +1,111 @@
+//! Data folders that earlier versions wrote still open, whole.
+//!
+//! Each folder in `tests/data` is kept as it is for good. To add one, name it in `NEW_FOLDER` and run
+//! `cargo test --test system -- --ignored write_a_folder`.
+
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use rustix::process::Signal;
+
+use crate::harness::*;
+
+const CODES: [&str; 3] = ["rs:2,2", "parity:3", "inline:3:11/12"];
+const SIZES: [usize; 3] = [0, 100, 20_001];
+const DESCRIBED: [(&str, &str); 4] = [
+    ("x-amz-meta-colour", "blue"),
+    ("content-type", "text/x"),
+    ("x-amz-tagging", "a=b"),
+    ("x-amz-checksum-algorithm", "CRC32"),
+];
+
+fn folders() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data")
+}
+
+fn setup() -> Setup<'static> {
+    Setup { nodes: 4, ..Setup::default() }
+}
+
+/// From no library's generator, since that may change.
+fn contents(length: usize) -> Bytes {
+    (0..length).map(|place| (place * place / 7 + place) as u8).collect()
+}
+
+fn objects() -> impl Iterator<Item = (String, &'static str, Bytes)> {
+    CODES
+        .iter()
+        .enumerate()
+        .flat_map(|(index, &code)| SIZES.map(|size| (format!("b00/{index}-{size}"), code, contents(size))))
+}
+
+#[tokio::test]
+#[ignore = "writes into the source tree"]
+async fn write_a_folder() {
+    let folder = folders().join(std::env::var("NEW_FOLDER").unwrap());
+    assert!(!folder.exists());
+    let mut cluster = setup().start().await;
+    let s3 = &cluster.s3;
+    for (path, code, body) in objects() {
+        s3.send(&format!("PUT {path}"), &[&DESCRIBED[..], &[("x-fano-code", code)]].concat(), body)
+            .await
+            .expect(200);
+    }
+    s3.put("b00?tagging", "<Tagging><TagSet><Tag><Key>k</Key><Value>v</Value></Tag></TagSet></Tagging>")
+        .await;
+    s3.put("b00/deleted", "gone").await.expect(200);
+    s3.ask("DELETE b00/deleted", &[]).await.expect(204);
+    let upload = s3.start_upload("b00/unfinished", &[]).await;
+    s3.put_part("b00/unfinished", &upload, 1, &contents(999)).await.expect(200);
+    for process in [&mut cluster.server].into_iter().chain(&mut cluster.nodes) {
+        process.signal(Signal::TERM);
+        eventually("it has stopped", async || process.exit_status().is_some()).await;
+        ["catalog", "db"]
+            .iter()
+            .for_each(|db| _ = std::fs::remove_file(process.dir.join(db).join("reserve")));
+        copy_folder(&process.dir, &folder.join(process.dir.file_name().unwrap()));
+    }
+}
+
+async fn expect_the_objects(cluster: &Cluster) {
+    for (path, code, body) in objects() {
+        let reply = cluster.s3.get(&path).await.expect_bytes(&body);
+        let etag = format!("\"{}\"", md5_hex(&body));
+        assert_eq!(
+            ["etag", "x-fano-code", "x-amz-meta-colour", "content-type"].map(|name| reply.header(name)),
+            [&*etag, code, "blue", "text/x"]
+        );
+        assert_eq!(cluster.s3.get(&format!("{path}?tagging")).await.values("Value"), ["b"]);
+    }
+    assert_eq!(cluster.s3.get("b00?tagging").await.values("Value"), ["v"]);
+    cluster.s3.get("b00/deleted").await.expect(404);
+}
+
+#[tokio::test]
+async fn every_kept_folder_reads_repairs_and_recovers() {
+    let kept = Vec::from_iter(std::fs::read_dir(folders()).unwrap().map(|entry| entry.unwrap().path()));
+    assert!(!kept.is_empty());
+    for (folder, loses_its_catalog) in kept.iter().flat_map(|folder| [(folder, false), (folder, true)]) {
+        let dir = tempfile::tempdir().unwrap();
+        copy_folder(folder, dir.path());
+        let mut cluster = setup().start_in(dir).await;
+        if loses_its_catalog {
+            cluster.server.wipe();
+            cluster.recover(&[]).unwrap();
+            cluster.restart_server();
+        } else {
+            let upload = cluster.s3.get("b00?uploads").await.values("UploadId").remove(0);
+            cluster.s3.complete("b00/unfinished", &upload, &[(1, &contents(999))]).await.expect(200);
+            cluster.s3.get("b00/unfinished").await.expect_bytes(&contents(999));
+        }
+        expect_the_objects(&cluster).await;
+        cluster.expect_whole_on_disk().await;
+        // Every shard is rebuilt in turn, and held to the checksum that it was first written with.
+        for node in 0..4 {
+            cluster.nodes[node].wipe();
+            cluster.nodes[node].start();
+            cluster.until_settled().await;
+        }
+        expect_the_objects(&cluster).await;
+    }
+}

@@ -1,0 +1,90 @@
+//! Putting objects into a cluster, and checking that they are all there.
+
+use std::path::PathBuf;
+
+use bytes::Bytes;
+use futures::{StreamExt, stream};
+
+use super::{Cluster, eventually, random_bytes};
+
+/// Paths, and what was stored there.
+pub type Stored = Vec<(String, Bytes)>;
+
+impl Cluster {
+    /// Stores `b00/0`, `b00/1` and so on.
+    pub async fn fill(&self, objects: u64, bytes: usize) -> Stored {
+        let stored = Vec::from_iter((0..objects).map(|key| (format!("b00/{key}"), random_bytes(bytes, key))));
+        stream::iter(&stored)
+            .for_each_concurrent(8, async |(path, body)| {
+                _ = self.s3.put(path, body.clone()).await.expect(200)
+            })
+            .await;
+        stored
+    }
+
+    pub async fn read_all(&self, objects: &[(String, Bytes)]) {
+        stream::iter(objects)
+            .for_each_concurrent(8, async |(path, body)| _ = self.s3.get(path).await.expect_bytes(body))
+            .await;
+    }
+
+    /// Returns what was stored before a clear refusal, which left nothing visible.
+    pub async fn fill_until_refused(&self, bytes: usize) -> Stored {
+        let mut stored = Stored::new();
+        for key in 0..1000 {
+            let (path, body) = (format!("b00/{key}"), random_bytes(bytes, key));
+            let reply = self.s3.put(&path, body.clone()).await;
+            if reply.status != 200 {
+                reply.expect_error(503, "ServiceUnavailable").expect_text("full");
+                self.s3.get(&path).await.expect(404);
+                return stored;
+            }
+            stored.push((path, body));
+        }
+        panic!("the cluster never filled up");
+    }
+
+    /// Reads and deletes the objects, and waits until their space can be used.
+    pub async fn empty_and_write_again(&self, stored: &Stored) {
+        self.read_all(stored).await;
+        for (path, _) in stored {
+            self.s3.ask(&format!("DELETE {path}"), &[]).await.expect(204);
+        }
+        eventually("the shards are freed", async || self.node_total("fano_node_shards").await == 0).await;
+        eventually("writes resume", async || {
+            self.s3.put("b00/again", stored[0].1.clone()).await.status == 200
+        })
+        .await;
+    }
+
+    /// Has every shard of every stripe read from its disk. Returns how many there are.
+    pub async fn expect_whole_on_disk(&self) -> u64 {
+        self.until_all_up().await;
+        self.admin.start_scrub().await.unwrap();
+        eventually("the scrub has finished", async || !self.admin.scrub().await.unwrap().running).await;
+        let (scrub, stripes) = (self.admin.scrub().await.unwrap(), self.status().await.stripes);
+        assert!(
+            scrub.shards_checked > 0 && scrub.shards_damaged + scrub.shards_skipped + stripes.degraded == 0,
+            "{scrub:?} {stripes:?}"
+        );
+        scrub.shards_checked
+    }
+
+    /// The payload files of a node.
+    pub fn payload_files(&self, node: usize) -> Vec<PathBuf> {
+        let entries =
+            |dir: PathBuf| std::fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path());
+        entries(self.nodes[node].dir.join("payloads")).flat_map(entries).collect()
+    }
+
+    /// The file of a shard of an object's first stripe.
+    pub async fn shard_file(&self, path: &str, shard: usize) -> PathBuf {
+        let (bucket, key) = path.split_once('/').unwrap();
+        let prefix = format!("{}{shard:04x}", self.admin.locate(bucket, key).await.unwrap().stripes[0].id);
+        let files = self.payload_files(self.holders(path).await[0][shard]);
+        files
+            .into_iter()
+            .find(|file| file.file_name().unwrap().to_string_lossy().starts_with(&prefix))
+            .unwrap()
+    }
+}

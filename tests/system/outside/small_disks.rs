@@ -1,0 +1,64 @@
+//! Disks that really run out of space. Each is a tmpfs that only its process sees.
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::Command;
+
+use crate::harness::*;
+
+/// Moves a process to a disk of 64 MiB. Returns where others can reach that.
+fn restart_on_a_small_disk(process: &mut Process) -> PathBuf {
+    process.kill();
+    let script = r#"mv "$0" "$0.old" && mkdir "$0" && mount -t tmpfs -o size=64m tmpfs "$0" && cp -a "$0.old/." "$0" && exec "$@""#;
+    let mut unshare = Command::new("unshare");
+    unshare.args(["--map-root-user", "--mount", "sh", "-c", script]).arg(&process.dir);
+    process.start_under(unshare);
+    format!("/proc/{}/root{}", process.pid(), process.dir.display()).into()
+}
+
+/// Takes the very last byte, as another program on the same disk might.
+fn hog(disk: &std::path::Path) -> PathBuf {
+    let mut file = std::fs::File::create(disk.join(".hog")).unwrap();
+    while file.write_all(&[1; 4096]).is_ok() {}
+    disk.join(".hog")
+}
+
+fn setup() -> Setup<'static> {
+    Setup { nodes: 4, server_flags: &["--gc-grace", "0s"], ..Setup::default() }
+}
+
+#[tokio::test]
+#[ignore = "needs unshare and mount"]
+async fn nodes_whose_disks_are_full_still_read_delete_and_free() {
+    for inline_max in ["4KiB", "all"] {
+        let mut cluster = Setup { node_flags: &["--inline-max", inline_max], ..setup() }.start().await;
+        let disks = Vec::from_iter(cluster.nodes.iter_mut().map(restart_on_a_small_disk));
+        cluster.until_all_up().await;
+        let stored = cluster.fill_until_refused(4 * MIB).await;
+        let hogs = Vec::from_iter(disks.iter().map(|disk| hog(disk)));
+        cluster.s3.put("b00/small", "x").await.expect(503);
+        if inline_max == "all" {
+            // sled frees space only by writing, so it needs some to work with.
+            cluster.read_all(&stored).await;
+            hogs.iter().for_each(|hog| std::fs::remove_file(hog).unwrap());
+        }
+        cluster.empty_and_write_again(&stored).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs unshare and mount"]
+async fn a_server_whose_disk_is_full_still_reads_and_deletes() {
+    let mut cluster = setup().start().await;
+    let stored = cluster.fill(50, 100).await;
+    let hog = hog(&restart_on_a_small_disk(&mut cluster.server));
+    cluster.s3 = S3::new(&cluster.s3.url, None, None);
+    cluster.s3.put("b00/more", "x").await.expect_error(503, "ServiceUnavailable").expect_text("full");
+    cluster.read_all(&stored).await;
+    for (path, _) in &stored {
+        cluster.s3.ask(&format!("DELETE {path}"), &[]).await.expect(204);
+    }
+    eventually("the shards are freed", async || cluster.node_total("fano_node_shards").await == 0).await;
+    std::fs::remove_file(hog).unwrap();
+    cluster.s3.put("b00/more", "x").await.expect(200);
+}

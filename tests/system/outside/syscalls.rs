@@ -1,0 +1,154 @@
+//! Power loss keeps only what was synced. So a trace of the system calls must show, before each
+//! acknowledgement, an fsync of all that it promises.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use fano_client::NodeClient;
+use fano_protocol::frames::{Cell, Digest, Frame};
+use fano_protocol::node::Purpose;
+use fano_protocol::{Secret, UploadId};
+
+use crate::harness::*;
+
+#[derive(Debug, PartialEq)]
+enum Call {
+    Create(PathBuf),
+    /// With the start of what was written.
+    Write(PathBuf, String),
+    Sync(PathBuf),
+}
+
+fn restart_traced(process: &mut Process) {
+    process.kill();
+    let mut strace = Command::new("strace");
+    strace.args([
+        "-f",
+        "-y",
+        "-s",
+        "200000",
+        "-e",
+        "trace=openat,mkdir,write,writev,pwrite64,sendto,fsync,fdatasync",
+        "-o",
+    ]);
+    strace.arg(process.dir.with_extension("trace"));
+    process.start_under(strace);
+}
+
+/// A sync counts from when it returned, and everything else from when it was called.
+fn calls(process: &Process) -> Vec<Call> {
+    let trace = std::fs::read_to_string(process.dir.with_extension("trace")).unwrap();
+    let mut syncing = HashMap::new();
+    let parse = |line: &str| {
+        let (thread, call) = line.split_once(' ')?;
+        let between = |open, close| Some(PathBuf::from(call.split_once(open)?.1.split_once(close)?.0));
+        match call.trim_start().split('(').next()? {
+            "openat" if call.contains("O_CREAT") => between('"', '"').map(Call::Create),
+            "mkdir" => between('"', '"').map(Call::Create),
+            "write" | "writev" | "pwrite64" | "sendto" => Some(Call::Write(between('<', '>')?, call.into())),
+            "fsync" | "fdatasync" if call.ends_with("= 0") => between('<', '>').map(Call::Sync),
+            "fsync" | "fdatasync" => syncing.insert(thread.to_owned(), between('<', '>')?).and(None),
+            rest if rest.contains("sync resumed") && rest.ends_with("= 0") => {
+                syncing.remove(thread).map(Call::Sync)
+            }
+            _ => None,
+        }
+    };
+    trace.lines().filter_map(parse).collect()
+}
+
+/// The calls from the last acknowledgement but one to the last, once the trace shows `count` of them.
+async fn before_acknowledgement(process: &Process, sign: &str, count: usize) -> Vec<Call> {
+    let is_acknowledgement = |call: &Call| matches!(call, Call::Write(_, text) if text.contains("HTTP/1.1 20") && text.contains(sign));
+    eventually("the trace shows it", async || {
+        calls(process).iter().filter(|call| is_acknowledgement(call)).count() == count
+    })
+    .await;
+    let mut calls = calls(process);
+    calls.truncate(calls.iter().rposition(is_acknowledgement).unwrap());
+    calls.split_off(calls.iter().rposition(is_acknowledgement).unwrap_or(0))
+}
+
+/// Each other file that holds `marker` is durable under its name, and only then is `log` written and synced.
+fn expect_durable(calls: &[Call], marker: &str, log: &Path) {
+    let synced = |file: &Path, from: usize| {
+        let found = calls[from..].iter().position(|call| *call == Call::Sync(file.into()));
+        from + found.unwrap_or_else(|| panic!("{} was not synced in time", file.display()))
+    };
+    let is_marked = |call: &Call, file: &Path| matches!(call, Call::Write(written, text) if written == file && text.contains(marker));
+    let mut files_durable = None;
+    for (created, call) in calls.iter().enumerate() {
+        let Call::Create(file) = call else { continue };
+        if file != log && calls.iter().any(|call| is_marked(call, file)) {
+            let written = calls
+                .iter()
+                .rposition(|call| matches!(call, Call::Write(written, _) if written == file))
+                .unwrap();
+            let folder = file.parent().unwrap();
+            let folder_named = calls
+                .iter()
+                .position(|call| *call == Call::Create(folder.into()))
+                .map(|made| synced(folder.parent().unwrap(), made));
+            files_durable =
+                files_durable.max(Some(synced(file, written).max(synced(folder, created)))).max(folder_named);
+        }
+    }
+    let recorded = match files_durable {
+        Some(durable) => calls
+            .iter()
+            .rposition(|call| matches!(call, Call::Write(file, _) if file == log))
+            .filter(|&place| place > durable),
+        None => calls.iter().position(|call| is_marked(call, log)),
+    };
+    synced(log, recorded.expect("the log was not written, or not after the files that it names"));
+}
+
+#[tokio::test]
+#[ignore = "needs strace"]
+async fn a_node_syncs_a_shard_and_then_its_record_before_it_answers() {
+    for inline_max in ["4KiB", "all"] {
+        let mut cluster =
+            Setup { nodes: 1, node_flags: &["--inline-max", inline_max], ..Setup::default() }.start().await;
+        cluster.server.kill();
+        let (node, client) =
+            (&mut cluster.nodes[0], NodeClient::new(cluster.http.clone(), Secret::new(CLUSTER_SECRET)));
+        restart_traced(node);
+        let address = client.identify(&node.urls[0]).await.unwrap().node;
+        for (index, repeats) in [1, 1000, 100_000].into_iter().enumerate() {
+            let marker = format!("marker{index}");
+            let cells = [(); 3].map(|()| Cell::new(marker.repeat(repeats).into()));
+            let end = Frame::End(Digest::of(cells.iter().map(|cell| cell.crc)));
+            let frames = futures::stream::iter(cells.map(Frame::Cell).into_iter().chain([end]));
+            client
+                .write(&address, UploadId::random().part(0).stripe(0).shard(0, 0), Purpose::Client, frames)
+                .await
+                .unwrap();
+            expect_durable(
+                &before_acknowledgement(node, "204", index + 1).await,
+                &marker,
+                &node.dir.join("db/db"),
+            );
+        }
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs strace"]
+async fn a_server_syncs_its_catalog_before_it_answers() {
+    let mut cluster = Setup::default().start().await;
+    restart_traced(&mut cluster.server);
+    let s3 = S3::new(&cluster.s3.url, None, None);
+    for (index, target) in
+        ["PUT marker", "PUT b00/marker", "POST b00/marker?uploads", "DELETE b00/marker", "DELETE marker"]
+            .iter()
+            .enumerate()
+    {
+        assert!(
+            s3.send(target, &[], if *target == "PUT b00/marker" { "contents" } else { "" }).await.status
+                < 300
+        );
+        let calls = before_acknowledgement(&cluster.server, "x-amz-request-id", index + 1).await;
+        expect_durable(&calls, "marker", &cluster.server.dir.join("catalog/db"));
+    }
+}

@@ -1,0 +1,160 @@
+//! The catalog is lost, and `fano recover` makes a new one from the nodes.
+
+use crate::harness::*;
+
+/// What a client can see of these paths.
+async fn look(cluster: &Cluster, paths: &[&str]) -> Vec<String> {
+    let mut seen = Vec::new();
+    for path in paths {
+        let mut reply =
+            cluster.s3.ask(&format!("GET {path}"), &[("x-amz-checksum-mode", "ENABLED")]).await.expect(200);
+        ["date", "x-amz-request-id"].iter().for_each(|name| _ = reply.headers.remove(*name));
+        let mut headers = Vec::from_iter(reply.headers.iter().map(|header| format!("{header:?}")));
+        headers.sort();
+        seen.push(format!("{path}: {headers:?} {}", md5_hex(&reply.body)));
+    }
+    seen
+}
+
+#[tokio::test]
+async fn everything_comes_back_after_the_server_and_d_minus_one_nodes_are_destroyed() {
+    let mut cluster =
+        Setup { nodes: 12, code: "hamming:4,5", dead_after: "3s", ..Setup::default() }.start().await;
+    let s3 = &cluster.s3;
+    s3.ask("PUT coded", &[("x-fano-code", "pg:2"), ("x-amz-acl", "public-read")]).await.expect(200);
+    s3.put("coded?tagging", "<Tagging><TagSet><Tag><Key>k</Key><Value>v</Value></Tag></TagSet></Tagging>")
+        .await;
+    let rule = "<CORSRule><AllowedOrigin>*</AllowedOrigin><AllowedMethod>GET</AllowedMethod></CORSRule>";
+    s3.put("coded?cors", format!("<CORSConfiguration>{rule}</CORSConfiguration>")).await.expect(200);
+    let described =
+        [("x-amz-meta-colour", "blue"), ("content-type", "text/x"), ("x-amz-checksum-algorithm", "SHA256")];
+    s3.send("PUT coded/large", &described, random_bytes(13 * MIB, 0)).await.expect(200);
+    s3.put(
+        "coded/large?tagging",
+        "<Tagging><TagSet><Tag><Key>a</Key><Value>b</Value></Tag></TagSet></Tagging>",
+    )
+    .await;
+    s3.put("coded/empty", "").await.expect(200);
+    let (upload, parts) =
+        (s3.start_upload("coded/parts", &[]).await, [5 * MIB, 7].map(|size| random_bytes(size, 0)));
+    for (number, part) in [(1, &parts[1]), (1, &parts[0]), (2, &parts[1])] {
+        s3.put_part("coded/parts", &upload, number, part).await.expect(200);
+    }
+    s3.complete("coded/parts", &upload, &[(1, &parts[0]), (2, &parts[1])]).await.expect(200);
+    cluster.fill(60, 99).await;
+    let objects = cluster.fill(40, 9000).await;
+    for key in 40..60 {
+        s3.ask(&format!("DELETE b00/{key}"), &[]).await.expect(204);
+    }
+    s3.put("gone", "").await.expect(200);
+    s3.ask("DELETE gone", &[]).await.expect(204);
+    let paths = [
+        "",
+        "b00",
+        "coded",
+        "coded?acl",
+        "coded?cors",
+        "coded?tagging",
+        "coded/large",
+        "coded/large?tagging",
+        "coded/empty",
+        "coded/parts",
+    ];
+    let before = look(&cluster, &paths).await;
+
+    cluster.server.wipe();
+    cluster.nodes[..2].iter_mut().for_each(Process::wipe);
+    let report = cluster.recover(&[]).unwrap();
+    assert!(report.contains("Recovered 2 buckets and 43 objects from 10 nodes"), "{report}");
+    cluster.restart_server();
+    cluster.until_all_up().await;
+    assert_eq!(look(&cluster, &paths).await, before);
+    assert_eq!(cluster.s3.ask("HEAD coded", &[]).await.header("x-fano-code"), "pg:2");
+    cluster.until("it has healed", |status| status.stripes.degraded == 0).await;
+    cluster.expect_whole_on_disk().await;
+
+    // What is written after one recovery outranks all that came before it in the next.
+    cluster.until_mirrored().await;
+    cluster.s3.ask("DELETE coded/large", &[]).await.expect(204);
+    cluster.server.wipe();
+    cluster.nodes[2..4].iter_mut().for_each(Process::wipe);
+    cluster.recover(&[]).unwrap();
+    cluster.restart_server();
+    cluster.s3.get("coded/large").await.expect(404);
+    cluster.read_all(&objects).await;
+}
+
+#[tokio::test]
+async fn a_node_that_slept_through_deletes_and_overwrites_does_not_undo_them() {
+    let mut cluster = Setup { nodes: 7, ..Setup::default() }.start().await;
+    cluster.fill(40, 99).await;
+    cluster.nodes[0].kill();
+    let objects = cluster.fill(20, 100).await;
+    for key in 20..40 {
+        cluster.s3.ask(&format!("DELETE b00/{key}"), &[]).await.expect(204);
+    }
+    cluster.server.wipe();
+    cluster.nodes[0].start();
+    cluster.nodes[1..3].iter_mut().for_each(Process::wipe);
+    cluster.recover(&[]).unwrap();
+    cluster.restart_server();
+    assert_eq!(cluster.s3.get("b00").await.values("Key").len(), 20);
+    cluster.read_all(&objects).await;
+}
+
+#[tokio::test]
+async fn records_follow_their_data_when_every_node_is_replaced() {
+    let mut cluster = Setup { nodes: 4, ..Setup::default() }.start().await;
+    let objects = cluster.fill(20, 100).await;
+    for old in 0..4 {
+        cluster.add_node(&[]);
+        cluster.until_all_up().await;
+        cluster.command(&["drain", cluster.nodes[old].address(), "--wait"]).unwrap();
+        cluster.nodes[old].wipe();
+    }
+    cluster.server.wipe();
+    cluster.nodes[4..6].iter_mut().for_each(Process::wipe);
+    cluster.recover(&[]).unwrap();
+    cluster.restart_server();
+    cluster.read_all(&objects).await;
+}
+
+#[tokio::test]
+async fn recovery_refuses_to_overwrite_a_catalog_or_to_work_from_too_few_nodes() {
+    let mut cluster = Setup::default().start().await;
+    let objects = cluster.fill(20, 100).await;
+    assert!(cluster.recover(&[]).unwrap_err().contains("another process is using it"));
+    cluster.restart_server();
+    cluster.until_all_up().await;
+    cluster.server.kill();
+    assert!(cluster.recover(&[]).unwrap_err().contains("holds a catalog already"));
+    cluster.server.wipe();
+    cluster.nodes[..3].iter_mut().for_each(Process::kill);
+    assert!(cluster.recover(&[]).unwrap_err().contains("3 of the cluster's nodes were not reached"));
+    cluster.nodes[..3].iter_mut().for_each(Process::start);
+    cluster.recover(&[]).unwrap();
+    cluster.restart_server();
+    cluster.read_all(&objects).await;
+}
+
+#[tokio::test]
+async fn a_catalog_from_an_old_backup_is_let_near_no_node() {
+    let mut cluster = Setup { server_flags: &["--gc-grace", "0s"], ..Setup::default() }.start().await;
+    cluster.server.kill();
+    copy_folder(&cluster.server.dir, &cluster.path("backup"));
+    cluster.restart_server();
+    let objects = cluster.fill(20, 100).await;
+    cluster.server.wipe();
+    copy_folder(&cluster.path("backup"), &cluster.server.dir);
+    cluster.restart_server();
+    eventually("every node is turned away", async || {
+        cluster.nodes.iter().all(|node| node.log().contains("older than what the nodes hold"))
+    })
+    .await;
+    assert_eq!(cluster.node_total("fano_node_shards").await, 80);
+
+    cluster.server.wipe();
+    cluster.recover(&[]).unwrap();
+    cluster.restart_server();
+    cluster.read_all(&objects).await;
+}
