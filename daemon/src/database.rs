@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex};
@@ -14,7 +14,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::disk::Disk;
 use crate::folder;
-use crate::reserve::{self, Reserve};
+use crate::reserve::{Reserve, Room};
 use crate::stored::{DecodeError, Stored};
 
 const QUEUE_LENGTH: usize = 1024;
@@ -56,7 +56,7 @@ pub struct Database {
 }
 
 struct Shared {
-    path: PathBuf,
+    room: Room,
     db: sled::Db,
     unsynced: Mutex<Unsynced>,
     synced: Condvar,
@@ -79,17 +79,18 @@ pub struct Transaction<'a> {
 }
 
 impl Database {
-    pub fn open(path: &Path, cache_bytes: u64) -> Result<Self> {
+    /// Disk space is kept free for rewriting many values of `large_value_bytes`.
+    pub fn open(path: &Path, cache_bytes: u64, large_value_bytes: u64) -> Result<Self> {
         folder::create_dir(path)?;
         // Opening writes a snapshot, which a full disk must not prevent.
-        let mut reserve = Reserve::new(path);
+        let room = Room::new(path, large_value_bytes);
+        let mut reserve = Reserve::new(room.clone());
         reserve.make_room(0);
         let db =
             sled::Config::new().path(path).cache_capacity(cache_bytes).flush_every_ms(Some(2000)).open()?;
         let disk = Disk::open(path, reserve)?;
 
-        let shared =
-            Arc::new(Shared { path: path.into(), db, unsynced: Mutex::default(), synced: Condvar::new() });
+        let shared = Arc::new(Shared { room, db, unsynced: Mutex::default(), synced: Condvar::new() });
         let (jobs, queue) = mpsc::channel(QUEUE_LENGTH);
         let committer = shared.clone();
         std::thread::Builder::new()
@@ -100,7 +101,7 @@ impl Database {
 
     /// Whether there is room for more than tidying up, and no write has failed.
     pub fn has_room(&self) -> bool {
-        self.shared.unsynced.lock().failure.is_none() && reserve::has_room(&self.shared.path)
+        self.shared.unsynced.lock().failure.is_none() && self.shared.room.is_ample()
     }
 
     /// Blocks.

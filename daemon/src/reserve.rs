@@ -4,12 +4,13 @@
 //! given up when the disk runs out; and a write for which there is still no room never reaches sled.
 
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{self, Read};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-const RESERVE_BYTES: u64 = 8 << 20;
-/// What sled may write besides the records themselves: a few of its segments.
-const HEADROOM_BYTES: u64 = 2 << 20;
+/// What sled may write besides the records themselves: a few of its segments, and a page of values anew.
+const SEGMENTS_BYTES: u64 = 2 << 20;
+const VALUES_IN_A_PAGE: u64 = 24;
 
 /// The bytes that this process may still write to the file system of `path`, and its whole size.
 pub fn disk_space(path: &Path) -> (u64, u64) {
@@ -18,35 +19,54 @@ pub fn disk_space(path: &Path) -> (u64, u64) {
         .map_or((0, 0), |disk| (bytes(disk.f_bavail, disk.f_frsize), bytes(disk.f_blocks, disk.f_frsize)))
 }
 
-/// Whether the disk has room for more than tidying up.
-pub fn has_room(dir: &Path) -> bool {
-    disk_space(dir).0 > RESERVE_BYTES + HEADROOM_BYTES
+/// How much space one database needs.
+#[derive(Clone)]
+pub(crate) struct Room {
+    dir: PathBuf,
+    headroom_bytes: u64,
 }
 
-pub struct Reserve {
-    dir: PathBuf,
+impl Room {
+    pub fn new(dir: &Path, large_value_bytes: u64) -> Self {
+        Self { dir: dir.into(), headroom_bytes: SEGMENTS_BYTES + VALUES_IN_A_PAGE * large_value_bytes }
+    }
+
+    /// Whether there is enough for more than tidying up.
+    pub fn is_ample(&self) -> bool {
+        disk_space(&self.dir).0 > self.reserve_bytes() + self.headroom_bytes
+    }
+
+    fn reserve_bytes(&self) -> u64 {
+        self.headroom_bytes + 3 * SEGMENTS_BYTES
+    }
+}
+
+pub(crate) struct Reserve {
+    room: Room,
     is_held: bool,
 }
 
 impl Reserve {
-    pub fn new(dir: &Path) -> Self {
-        Self { dir: dir.into(), is_held: dir.join("reserve").exists() }
+    pub fn new(room: Room) -> Self {
+        // A copy of the folder may have made it sparse.
+        let held_bytes = fs::metadata(room.dir.join("reserve")).map_or(0, |file| file.blocks() * 512);
+        Self { is_held: held_bytes >= room.reserve_bytes(), room }
     }
 
     /// Makes room for `bytes` if it can, and takes the reserve back when there is plenty.
     pub fn make_room(&mut self, bytes: u64) -> bool {
-        let (path, needed) = (self.dir.join("reserve"), 2 * bytes + HEADROOM_BYTES);
-        let available = disk_space(&self.dir).0;
+        let (dir, reserve_bytes) = (&self.room.dir, self.room.reserve_bytes());
+        let (available, needed) = (disk_space(dir).0, 2 * bytes + self.room.headroom_bytes);
         if available < needed && std::mem::take(&mut self.is_held) {
-            tracing::warn!("the disk of {} is full, so its reserve is being used", self.dir.display());
-            _ = fs::remove_file(&path);
-            return disk_space(&self.dir).0 >= needed;
+            tracing::warn!("the disk of {} is full, so its reserve is being used", dir.display());
+            _ = fs::remove_file(dir.join("reserve"));
+            return disk_space(dir).0 >= needed;
         }
-        if !self.is_held && available > needed + 3 * RESERVE_BYTES {
+        if !self.is_held && available > needed + 2 * reserve_bytes {
             self.is_held = true;
-            _ = File::create(&path).and_then(|mut file| {
-                rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, RESERVE_BYTES)
-                    .or_else(|_| file.write_all(&vec![0xFF; RESERVE_BYTES as usize]))
+            _ = File::create(dir.join("reserve")).and_then(|mut file| {
+                rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, reserve_bytes)
+                    .or_else(|_| io::copy(&mut io::repeat(0xFF).take(reserve_bytes), &mut file).map(drop))
             });
         }
         available >= needed

@@ -29,6 +29,8 @@ use crate::store::Store;
 pub use crate::store::{Limits, StoreError};
 
 const CACHE_BYTES: u64 = 8 << 20;
+/// The most that a gateway puts in a data shard.
+const LARGE_SHARD_BYTES: u64 = 4 << 20;
 /// A gateway moves a shard at its client's pace, which may be very slow.
 const PEER_TIMEOUT: Duration = Duration::from_secs(3600);
 
@@ -99,7 +101,8 @@ pub async fn start(config: Config) -> Result<Started, StartError> {
     let tls = config.identity.is_some();
     let folder = Folder::open(&config.dir, "node")?;
     let listener = Listener::bind(config.listen, config.identity)?;
-    let db = Database::open(&folder.path().join("db"), CACHE_BYTES)?;
+    let large_value_bytes = config.limits.inline_max_bytes.min(LARGE_SHARD_BYTES);
+    let db = Database::open(&folder.path().join("db"), CACHE_BYTES, large_value_bytes)?;
     let store = Store::open(folder.path(), db.clone(), config.limits).await?;
     let address = config.advertise.unwrap_or_else(|| listener.address().to_string());
     let client = |url: &String| AdminClient::new(config.http.clone(), url, Some(config.secret.clone()));

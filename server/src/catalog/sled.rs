@@ -12,6 +12,8 @@ use super::CatalogError;
 use super::engine::{Batch, Check, Engine, Entry, Revision};
 
 const CACHE_BYTES: u64 = 32 << 20;
+/// An object with all the metadata and tags that it may have, and a few hundred parts.
+const LARGE_RECORD_BYTES: u64 = 16 << 10;
 /// Holds the latest revision. It sorts before every table.
 const REVISION_KEY: &[u8] = b"\0revision";
 
@@ -19,7 +21,7 @@ pub struct Sled(Database);
 
 impl Sled {
     pub fn open(path: &Path) -> Result<Self, CatalogError> {
-        Ok(Self(Database::open(path, CACHE_BYTES)?))
+        Ok(Self(Database::open(path, CACHE_BYTES, LARGE_RECORD_BYTES)?))
     }
 }
 

@@ -44,13 +44,17 @@ impl Cluster {
         panic!("the cluster never filled up");
     }
 
-    /// Reads and deletes the objects, and waits until their space can be used.
-    pub async fn empty_and_write_again(&self, stored: &Stored) {
+    /// Reads and deletes the objects, and waits until their shards are gone.
+    pub async fn empty(&self, stored: &Stored) {
         self.read_all(stored).await;
         for (path, _) in stored {
             self.s3.ask(&format!("DELETE {path}"), &[]).await.expect(204);
         }
         eventually("the shards are freed", async || self.node_total("fano_node_shards").await == 0).await;
+    }
+
+    pub async fn empty_and_write_again(&self, stored: &Stored) {
+        self.empty(stored).await;
         eventually("writes resume", async || {
             self.s3.put("b00/again", stored[0].1.clone()).await.status == 200
         })

@@ -6,12 +6,12 @@ use std::process::Command;
 
 use crate::harness::*;
 
-/// Moves a process to a disk of 64 MiB. Returns where others can reach that.
-fn restart_on_a_small_disk(process: &mut Process) -> PathBuf {
+/// Returns where others can reach the disk.
+fn restart_on_a_disk_of(size: &str, process: &mut Process) -> PathBuf {
     process.kill();
-    let script = r#"mv "$0" "$0.old" && mkdir "$0" && mount -t tmpfs -o size=64m tmpfs "$0" && cp -a "$0.old/." "$0" && exec "$@""#;
+    let script = r#"mv "$0" "$0.old" && mkdir "$0" && mount -t tmpfs -o size=$SIZE tmpfs "$0" && cp -a "$0.old/." "$0" && exec "$@""#;
     let mut unshare = Command::new("unshare");
-    unshare.args(["--map-root-user", "--mount", "sh", "-c", script]).arg(&process.dir);
+    unshare.args(["--map-root-user", "--mount", "sh", "-c", script]).arg(&process.dir).env("SIZE", size);
     process.start_under(unshare);
     format!("/proc/{}/root{}", process.pid(), process.dir.display()).into()
 }
@@ -30,20 +30,22 @@ fn setup() -> Setup<'static> {
 #[tokio::test]
 #[ignore = "needs unshare and mount"]
 async fn nodes_whose_disks_are_full_still_read_delete_and_free() {
-    for inline_max in ["4KiB", "all"] {
-        let mut cluster = Setup { node_flags: &["--inline-max", inline_max], ..setup() }.start().await;
-        let disks = Vec::from_iter(cluster.nodes.iter_mut().map(restart_on_a_small_disk));
-        cluster.until_all_up().await;
-        let stored = cluster.fill_until_refused(4 * MIB).await;
-        let hogs = Vec::from_iter(disks.iter().map(|disk| hog(disk)));
-        cluster.s3.put("b00/small", "x").await.expect(503);
-        if inline_max == "all" {
-            // sled frees space only by writing, so it needs some to work with.
-            cluster.read_all(&stored).await;
-            hogs.iter().for_each(|hog| std::fs::remove_file(hog).unwrap());
-        }
-        cluster.empty_and_write_again(&stored).await;
-    }
+    let mut cluster = setup().start().await;
+    let disks = Vec::from_iter(cluster.nodes.iter_mut().map(|node| restart_on_a_disk_of("64m", node)));
+    cluster.until_all_up().await;
+    let stored = cluster.fill_until_refused(4 * MIB).await;
+    disks.iter().for_each(|disk| _ = hog(disk));
+    cluster.s3.put("b00/small", "x").await.expect(503);
+    cluster.empty_and_write_again(&stored).await;
+}
+
+#[tokio::test]
+#[ignore = "needs unshare and mount"]
+async fn nodes_that_keep_every_byte_in_sled_stop_while_it_still_has_room_to_delete() {
+    let mut cluster = Setup { node_flags: &["--inline-max", "all"], ..setup() }.start().await;
+    cluster.nodes.iter_mut().for_each(|node| _ = restart_on_a_disk_of("400m", node));
+    cluster.until_all_up().await;
+    cluster.empty(&cluster.fill_until_refused(4 * MIB).await).await;
 }
 
 #[tokio::test]
@@ -51,14 +53,11 @@ async fn nodes_whose_disks_are_full_still_read_delete_and_free() {
 async fn a_server_whose_disk_is_full_still_reads_and_deletes() {
     let mut cluster = setup().start().await;
     let stored = cluster.fill(50, 100).await;
-    let hog = hog(&restart_on_a_small_disk(&mut cluster.server));
+    let hog = hog(&restart_on_a_disk_of("64m", &mut cluster.server));
     cluster.s3 = S3::new(&cluster.s3.url, None, None);
     cluster.s3.put("b00/more", "x").await.expect_error(503, "ServiceUnavailable").expect_text("full");
-    cluster.read_all(&stored).await;
-    for (path, _) in &stored {
-        cluster.s3.ask(&format!("DELETE {path}"), &[]).await.expect(204);
-    }
-    eventually("the shards are freed", async || cluster.node_total("fano_node_shards").await == 0).await;
+    cluster.empty(&stored).await;
+
     std::fs::remove_file(hog).unwrap();
     cluster.s3.put("b00/more", "x").await.expect(200);
 }
