@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Args;
-use fano_client::{AdminClient, Error, Http};
+use fano_client::{AdminClient, Error, Http, ObjectClient, Signer};
 use reqwest::StatusCode;
 
 use crate::values;
@@ -60,6 +60,39 @@ pub fn explain(error: Error) -> anyhow::Error {
         }
         Error::Refused { status: StatusCode::UNAUTHORIZED, .. } => {
             anyhow::anyhow!("{error}; set FANO_ADMIN_TOKEN to the server's")
+        }
+        error => error.into(),
+    }
+}
+
+#[derive(Args)]
+pub struct Store {
+    /// The S3 port. Its key pair, if it needs one, comes from FANO_ACCESS_KEY and FANO_SECRET_KEY
+    #[arg(long, env = "FANO_ENDPOINT", default_value = "http://127.0.0.1:9000", value_parser = values::url, value_name = "URL")]
+    endpoint: String,
+    /// The region to sign for. Fano takes any
+    #[arg(long, env = "FANO_REGION", default_value = "us-east-1")]
+    region: String,
+    #[command(flatten)]
+    trust: Trust,
+}
+
+impl Store {
+    pub fn client(&self) -> Result<ObjectClient> {
+        let signer = values::key_pair()?
+            .map(|pair| Signer::new(pair.access_key.expose(), pair.secret_key).in_region(&self.region));
+        Ok(ObjectClient::new(self.trust.http(std::slice::from_ref(&self.endpoint))?, &self.endpoint, signer))
+    }
+}
+
+/// Adds the remedy to a failed request to the S3 port.
+pub fn explain_s3(error: Error) -> anyhow::Error {
+    match error {
+        Error::Unreachable(_) => {
+            anyhow::anyhow!("{error}; start a server, or say where it is with FANO_ENDPOINT")
+        }
+        Error::Refused { status: StatusCode::FORBIDDEN, .. } => {
+            anyhow::anyhow!("{error}; set FANO_ACCESS_KEY and FANO_SECRET_KEY to the server's")
         }
         error => error.into(),
     }

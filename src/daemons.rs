@@ -5,13 +5,13 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use clap::Args;
 use clap::builder::BoolishValueParser;
 use fano_client::Http;
 use fano_codes::Spec;
 use fano_daemon::listener::Identity;
-use fano_server::{Access, KeyPair};
+use fano_server::Access;
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
@@ -134,14 +134,9 @@ struct ProcessArguments {
 }
 
 pub async fn server(arguments: ServerArguments) -> Result<()> {
-    let s3_key = match (values::secret("FANO_ACCESS_KEY")?, values::secret("FANO_SECRET_KEY")?) {
-        (Some(access_key), Some(secret_key)) => Some(KeyPair { access_key, secret_key }),
-        (None, None) => None,
-        _ => bail!("set both FANO_ACCESS_KEY and FANO_SECRET_KEY, or neither"),
-    };
     let access = Access {
         cluster_secret: values::cluster_secret()?,
-        s3_key,
+        s3_key: values::key_pair()?,
         admin_token: values::secret("FANO_ADMIN_TOKEN")?,
         anonymous: arguments.anonymous,
         allow_sigv2: arguments.allow_sigv2,

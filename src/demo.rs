@@ -128,7 +128,7 @@ impl<'a> Demo<'a> {
             .filter_map(|node| Some((node.id, place(&node.address)?)))
             .collect();
         Ok(Self {
-            objects: ObjectClient::new(Http::plain(), &cluster.server().urls[0]),
+            objects: ObjectClient::new(Http::plain(), &cluster.server().urls[0], None),
             cluster,
             admin,
             code,
@@ -139,7 +139,7 @@ impl<'a> Demo<'a> {
 
     async fn tell(&mut self, bytes: u64) -> Result<()> {
         let contents = ReaderStream::with_capacity(self.open().await?, READ_BUFFER_BYTES);
-        self.objects.create_bucket(BUCKET).await?;
+        self.objects.create_bucket(BUCKET, None).await?;
         self.objects.put(BUCKET, KEY, bytes, reqwest::Body::wrap_stream(contents)).await?;
         let stripes = self.admin.locate(BUCKET, KEY).await?.stripes;
         say!(

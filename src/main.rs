@@ -1,5 +1,6 @@
 //! The `fano` command: arguments and printing only.
 
+mod bench;
 mod codes;
 mod connect;
 mod daemons;
@@ -41,6 +42,8 @@ enum Command {
     Recover(recover::Arguments),
     /// List, compare and explain the erasure codes
     Codes(codes::Arguments),
+    /// Measure the throughput and latency of any S3 endpoint
+    Bench(bench::Arguments),
 }
 
 fn main() -> ExitCode {
@@ -52,6 +55,7 @@ fn main() -> ExitCode {
         Command::Scrub(arguments) => block_on(upkeep::scrub(arguments)),
         Command::Drain(arguments) => block_on(upkeep::drain(arguments)),
         Command::Recover(arguments) => block_on(recover::run(arguments)),
+        Command::Bench(arguments) => block_on_this_thread(bench::run(arguments)),
         Command::Codes(arguments) => codes::run(arguments),
     };
     match outcome {
@@ -69,4 +73,9 @@ fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result
     // All that was acknowledged is on disk already, so nothing that still runs is worth waiting for.
     runtime.shutdown_background();
     outcome
+}
+
+/// For a load generator, which should leave the machine's other cores to what it measures.
+fn block_on_this_thread(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(command)
 }

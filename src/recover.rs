@@ -25,7 +25,7 @@ pub struct Arguments {
     /// The running nodes. They are reached over TLS with --tls-ca, or if written as https://HOST:PORT
     #[arg(long, required = true, value_delimiter = ',', value_name = "HOST:PORT")]
     nodes: Vec<String>,
-    /// Go ahead even if more nodes are missing than the strongest code can bear
+    /// Go ahead even if more nodes are missing than the weakest code can bear
     #[arg(long)]
     force: bool,
     /// Print JSON

@@ -4,9 +4,10 @@ use std::io::Read;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use fano_codes::{MAX_MATRIX_FILE_BYTES, Spec};
 use fano_protocol::Secret;
+use fano_server::KeyPair;
 
 pub const DEFAULT_CODE: &str = "hamming:4,5";
 
@@ -100,4 +101,12 @@ pub fn secret(variable: &str) -> Result<Option<Secret>> {
 pub fn cluster_secret() -> Result<Secret> {
     secret("FANO_CLUSTER_SECRET")?
         .context("set FANO_CLUSTER_SECRET, to the same long random text for servers and nodes")
+}
+
+pub fn key_pair() -> Result<Option<KeyPair>> {
+    match (secret("FANO_ACCESS_KEY")?, secret("FANO_SECRET_KEY")?) {
+        (Some(access_key), Some(secret_key)) => Ok(Some(KeyPair { access_key, secret_key })),
+        (None, None) => Ok(None),
+        _ => bail!("set both FANO_ACCESS_KEY and FANO_SECRET_KEY, or neither"),
+    }
 }

@@ -10,11 +10,14 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(15);
 
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum Error {
     #[error("{0}")]
     Unreachable(String),
     #[error("{message} ({status})")]
     Refused { status: StatusCode, message: String },
+    #[error("the answer makes no sense: {0}")]
+    Unreadable(String),
     #[error("cannot set up TLS: {0}")]
     Tls(String),
 }
@@ -66,7 +69,10 @@ impl Http {
 }
 
 pub(crate) async fn send(request: RequestBuilder) -> Result<Response, Error> {
-    let response = request.send().await?;
+    accept(request.send().await?).await
+}
+
+pub(crate) async fn accept(response: Response) -> Result<Response, Error> {
     match response.status() {
         status if status.is_success() => Ok(response),
         status => Err(Error::Refused { status, message: response.text().await?.trim().to_owned() }),

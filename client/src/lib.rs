@@ -9,5 +9,5 @@ mod signer;
 pub use admin::AdminClient;
 pub use http::{Error, Http};
 pub use node::{NodeClient, NodeError, ShardReader, until_end};
-pub use objects::ObjectClient;
+pub use objects::{Listed, ObjectClient, Page};
 pub use signer::Signer;

@@ -18,6 +18,7 @@ use fano_protocol::node::{ListedShard, MAX_PAGE, Usage};
 use fano_protocol::{ClusterId, NodeId, ShardId, now_ms};
 use futures::{Stream, TryStreamExt};
 use parking_lot::Mutex;
+use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use crate::cells::{CellRecord, Source, StoredCells, total_bytes};
@@ -227,10 +228,11 @@ impl Store {
             let source = match record.inline {
                 Some(bytes) => Source::Inline(bytes.slice(bytes.len().min(offset as usize)..)),
                 None => {
-                    let mut file = store.payloads.read(id).map_err(|error| match error.kind() {
-                        ErrorKind::NotFound => damaged(&"its file is missing"),
-                        _ => error.into(),
-                    })?;
+                    let mut file =
+                        store.payloads.read(id).map_err(|error| match Errno::from_io_error(&error) {
+                            Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM) => error.into(),
+                            _ => damaged(&format!("its file cannot be opened: {error}")),
+                        })?;
                     #[cfg(target_os = "linux")]
                     if is_scrub {
                         _ = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed);

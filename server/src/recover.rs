@@ -37,6 +37,10 @@ pub enum RecoverError {
         .0.len(), .0.join(", ")
     )]
     TooFewNodes(Vec<String>),
+    #[error(
+        "these nodes do not know which others there are, as a drained one does not; list every node that is left, or pass --force"
+    )]
+    NoRoster,
     #[error("a node failed midway, so run it again: {0}")]
     Node(#[from] NodeError),
     #[error(transparent)]
@@ -80,10 +84,14 @@ pub async fn recover(
     _ = std::fs::remove_dir_all(&unfinished);
     let mut writer = Writer { catalog: Catalog::open_sled(&unfinished)?, batch: Batch::new() };
     merge_copies(client, &nodes, &mut writer).await?;
+    if !force && writer.catalog.scan(Span::<NodeRecord>::all()).try_next().await?.is_none() {
+        return Err(RecoverError::NoRoster);
+    }
     record_nodes(&nodes, &mut writer, &mut report).await?;
     let codes: HashMap<_, CodeRecord> =
         writer.catalog.scan(Span::all()).map_ok(|row| (row.key, row.record)).try_collect().await?;
-    let bearable = codes.values().map(|code| usize::from(code.distance)).fold(MIN_COPIES, usize::max) - 1;
+    let bearable =
+        codes.values().map(|code| usize::from(code.distance)).min().unwrap_or(0).max(MIN_COPIES) - 1;
     if report.missing.len() > bearable && !force {
         return Err(RecoverError::TooFewNodes(report.missing));
     }
@@ -93,7 +101,10 @@ pub async fn recover(
     }
 
     let stamp_base = nodes.iter().map(|node| node.stamps.highest).max().unwrap_or(0) + STAMP_MARGIN;
-    writer.add(|batch| batch.put(&(), &Identity { cluster, stamp_base, is_outdated: false })).await?;
+    let recovered_from = nodes.iter().map(|node| (node.node.id, node.stamps.highest)).collect();
+    writer
+        .add(|batch| batch.put(&(), &Identity { cluster, stamp_base, recovered_from, is_outdated: false }))
+        .await?;
     writer.flush().await?;
     std::fs::rename(unfinished, &finished)?;
     folder::sync_parent(&finished)?;

@@ -104,7 +104,7 @@ async fn no_race_between_completions_parts_and_aborts_frees_a_live_part() {
         );
         let (first_won, second_won) = (a.status == 200 || again.status == 200, b.status == 200);
         assert!(!(first_won && second_won), "two completions won");
-        (first_won || second_won).then(|| (path, if first_won { &first } else { &second }))
+        (first_won || second_won).then_some((path, if first_won { &first } else { &second }))
     };
     let completed = Vec::from_iter(join_all((0..24).map(race)).await.into_iter().flatten());
     assert!(completed.len() >= 16);

@@ -1,5 +1,7 @@
 //! The catalog is lost, and `fano recover` makes a new one from the nodes.
 
+use rustix::process::Signal;
+
 use crate::harness::*;
 
 /// What a client can see of these paths.
@@ -138,23 +140,58 @@ async fn recovery_refuses_to_overwrite_a_catalog_or_to_work_from_too_few_nodes()
 }
 
 #[tokio::test]
-async fn a_catalog_from_an_old_backup_is_let_near_no_node() {
-    let mut cluster = Setup { server_flags: &["--gc-grace", "0s"], ..Setup::default() }.start().await;
-    cluster.server.kill();
-    copy_folder(&cluster.server.dir, &cluster.path("backup"));
-    cluster.restart_server();
-    let objects = cluster.fill(20, 100).await;
+async fn a_drained_node_alone_is_not_taken_for_an_empty_cluster() {
+    let mut cluster = Setup::default().start().await;
+    cluster.fill(5, 100).await;
+    cluster.command(&["drain", cluster.nodes[0].address(), "--wait"]).unwrap();
     cluster.server.wipe();
-    copy_folder(&cluster.path("backup"), &cluster.server.dir);
-    cluster.restart_server();
-    eventually("every node is turned away", async || {
-        cluster.nodes.iter().all(|node| node.log().contains("older than what the nodes hold"))
-    })
-    .await;
-    assert_eq!(cluster.node_total("fano_node_shards").await, 80);
+    cluster.nodes[1..].iter_mut().for_each(Process::kill);
+    assert!(cluster.recover(&[]).unwrap_err().contains("list every node that is left"));
+}
 
-    cluster.server.wipe();
-    cluster.recover(&[]).unwrap();
-    cluster.restart_server();
-    cluster.read_all(&objects).await;
+#[tokio::test]
+async fn a_delete_is_not_acknowledged_with_too_few_nodes_to_remember_it() {
+    let mut cluster = Setup::default().start().await;
+    cluster.fill(1, 100).await;
+    cluster.nodes[..3].iter_mut().for_each(Process::kill);
+    cluster.s3.ask("DELETE b00/0", &[]).await.expect_error(503, "ServiceUnavailable");
+}
+
+#[tokio::test]
+async fn a_catalog_that_the_cluster_has_moved_on_from_is_let_near_no_node() {
+    for is_recovered in [false, true] {
+        let flags = ["--gc-grace", "0s"];
+        let mut cluster = Setup { server_flags: &flags, ..Setup::default() }.start().await;
+        let (current, old) = (cluster.server.dir.clone(), cluster.path("old"));
+        cluster.until_mirrored().await;
+        cluster.server.kill();
+        cluster.server.dir = old.clone();
+        if is_recovered {
+            _ = cluster.recover(&[]).unwrap()
+        } else {
+            copy_folder(&current, &old)
+        }
+        cluster.server.dir = current;
+        cluster.restart_server();
+        let objects = cluster.fill(20, 100).await;
+
+        cluster.server.wipe();
+        cluster.nodes.iter().for_each(|node| node.signal(Signal::STOP));
+        cluster.server.dir = old;
+        cluster.restart_server();
+        // Commits of its own must not make it look newer.
+        for _ in 0..100 {
+            cluster.admin.start_scrub().await.unwrap();
+        }
+        cluster.nodes.iter().for_each(|node| node.signal(Signal::CONT));
+        let is_turned_away = |node: &Process| node.log().contains("older than what the nodes hold");
+        eventually("every node is turned away", async || cluster.nodes.iter().all(is_turned_away)).await;
+        cluster.s3.ask("DELETE b00/0", &[]).await.expect(503);
+        assert_eq!(cluster.node_total("fano_node_shards").await, 80);
+
+        cluster.server.wipe();
+        cluster.recover(&[]).unwrap();
+        cluster.restart_server();
+        cluster.read_all(&objects).await;
+    }
 }

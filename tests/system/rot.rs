@@ -20,7 +20,12 @@ fn remove(file: &Path) {
     std::fs::remove_file(file).unwrap();
 }
 
-const HARMS: [fn(&Path); 3] = [flip_a_bit, truncate, remove];
+fn make_unopenable(file: &Path) {
+    remove(file);
+    std::os::unix::fs::symlink(file, file).unwrap();
+}
+
+const HARMS: [fn(&Path); 4] = [flip_a_bit, truncate, remove, make_unopenable];
 
 fn hamming() -> Setup<'static> {
     Setup { nodes: 12, code: "hamming:4,5", ..Setup::default() }
@@ -44,19 +49,19 @@ async fn a_read_finds_damage_and_serves_none_of_it() {
 #[tokio::test]
 async fn a_scrub_finds_damage_that_no_read_would() {
     let cluster = hamming().start().await;
-    let objects = cluster.fill(3, MIB).await;
+    let objects = cluster.fill(4, MIB).await;
     for ((path, _), harm) in objects.iter().zip(HARMS) {
         harm(&cluster.shard_file(path, 9).await);
     }
     let report = cluster.command(&["scrub", "--wait"]).unwrap();
-    assert!(report.starts_with("Checked 30 shards") && report.contains("3 damaged"), "{report}");
+    assert!(report.starts_with("Checked 40 shards") && report.contains("4 damaged"), "{report}");
     cluster.until_healed().await;
     let repairs = cluster.admin.repairs().await.unwrap().repairs;
     assert_eq!(
         Vec::from_iter(repairs.iter().map(|repair| (&repair.lost[..], repair.helpers.len()))),
-        [(&[9][..], 3); 3]
+        [(&[9][..], 3); 4]
     );
-    assert_eq!(cluster.server_metric("fano_damaged_shards_total").await, 3);
+    assert_eq!(cluster.server_metric("fano_damaged_shards_total").await, 4);
     cluster.expect_whole_on_disk().await;
 }
 
@@ -164,4 +169,31 @@ async fn an_unreadable_stripe_is_named_once_and_the_rest_are_repaired() {
     }
     assert_eq!(cluster.server.log().matches(&format!("stripe {stripe} cannot be read")).count(), 1);
     cluster.read_all(&objects[1..]).await;
+}
+
+#[tokio::test]
+async fn a_node_that_returns_gives_back_shards_whose_replacements_have_died() {
+    let mut cluster = Setup {
+        nodes: 2,
+        code: "replica:2",
+        dead_after: "2s",
+        server_flags: &["--gc-grace", "0s"],
+        ..Setup::default()
+    }
+    .start()
+    .await;
+    let objects = cluster.fill(5, 100).await;
+    cluster.nodes[0].kill();
+    cluster.add_node(&[]);
+    cluster.until_healed().await;
+    cluster.nodes[1..].iter_mut().for_each(Process::kill);
+    cluster
+        .until("all is lost", |status| {
+            status.stripes.lost == 5
+                && status.nodes.iter().all(|node| node.state == fano_protocol::admin::NodeState::Dead)
+        })
+        .await;
+    cluster.nodes[0].start();
+    cluster.until("nothing is lost", |status| status.stripes.lost == 0).await;
+    cluster.read_all(&objects).await;
 }

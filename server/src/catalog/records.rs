@@ -60,6 +60,8 @@ pub struct Identity {
     pub cluster: ClusterId,
     /// Added to a revision to make the stamp of a copy, so that stamps keep rising across a recovery.
     pub stamp_base: u64,
+    /// The nodes that this catalog was recovered from, and the highest stamp that each had then.
+    pub recovered_from: Vec<(NodeId, u64)>,
     /// A node has shown a stamp from after this catalog's time, so it is an old backup.
     pub is_outdated: bool,
 }

@@ -60,19 +60,26 @@ struct Member {
 pub struct Cluster {
     id: ClusterId,
     stamp_base: u64,
+    loaded_at: Revision,
     catalog: Catalog,
     dead_after: Duration,
     heartbeat_interval: Duration,
     members: RwLock<BTreeMap<NodeId, Member>>,
-    /// Held while a record is changed, so that the catalog and `members` change in the same order.
-    recording: tokio::sync::Mutex<()>,
+    /// Held while a record is changed, so that the catalog and `members` change in the same order. Holds
+    /// the nodes that have been admitted since the start.
+    recording: tokio::sync::Mutex<BTreeSet<NodeId>>,
     /// Signalled when a node joins, dies, returns or changes its duty.
     changes: watch::Sender<()>,
 }
 
 impl Cluster {
     pub async fn load(catalog: Catalog, dead_after: Duration) -> Result<Self, CatalogError> {
-        let fresh = Identity { cluster: ClusterId::random(), stamp_base: 0, is_outdated: false };
+        let fresh = Identity {
+            cluster: ClusterId::random(),
+            stamp_base: 0,
+            recovered_from: Vec::new(),
+            is_outdated: false,
+        };
         let Identity { cluster: id, stamp_base, .. } = catalog.get_or_insert(&(), &fresh).await?.record;
         let member = |record| Member { record, usage: None, silent_for: Duration::ZERO, failing: false };
         let members =
@@ -80,6 +87,7 @@ impl Cluster {
         Ok(Self {
             id,
             stamp_base,
+            loaded_at: catalog.revision().await?,
             catalog,
             dead_after,
             heartbeat_interval: (dead_after / 10).clamp(Duration::from_millis(10), Duration::from_secs(1)),
@@ -116,8 +124,8 @@ impl Cluster {
             }
         }
 
-        let _recording = self.recording.lock().await;
-        self.check_not_outdated(heartbeat.stamps.highest).await?;
+        let mut recording = self.recording.lock().await;
+        self.admit(id, heartbeat.stamps.highest, &mut recording).await?;
         let known = self.members.read().get(&id).map(|member| member.record.clone());
         let holds_data =
             self.members.read().values().any(|member| member.usage.is_none_or(|usage| usage.shards > 0));
@@ -147,15 +155,31 @@ impl Cluster {
     }
 
     /// A catalog from a backup knows nothing of newer objects, and would have their shards collected.
-    async fn check_not_outdated(&self, highest_stamp: u64) -> Result<(), JoinError> {
+    async fn admit(
+        &self,
+        id: NodeId,
+        highest_stamp: u64,
+        admitted: &mut BTreeSet<NodeId>,
+    ) -> Result<(), JoinError> {
         let Some(mut identity) = self.catalog.get::<Identity>(&()).await? else { return Ok(()) };
-        if !identity.record.is_outdated && highest_stamp > self.stamp(self.catalog.revision().await?) {
+        // This run of the server sends a node no copy before it is admitted.
+        let is_from_later = !admitted.contains(&id) && highest_stamp > self.stamp(self.loaded_at);
+        let moved_on_since_recovery = |&(node, seen): &(NodeId, u64)| {
+            node == id && (seen + 1..self.stamp_base).contains(&highest_stamp)
+        };
+        if !identity.record.is_outdated
+            && (is_from_later || identity.record.recovered_from.iter().any(moved_on_since_recovery))
+        {
             tracing::error!("{}", JoinError::Outdated);
             identity.record.is_outdated = true;
             self.members.write().values_mut().for_each(|member| member.usage = None);
             self.catalog.commit(Batch::new().update(&identity)).await?;
         }
-        if identity.record.is_outdated { Err(JoinError::Outdated) } else { Ok(()) }
+        if identity.record.is_outdated {
+            return Err(JoinError::Outdated);
+        }
+        admitted.insert(id);
+        Ok(())
     }
 
     /// The stamp of a copy that was current at `revision`.
@@ -277,6 +301,10 @@ impl Cluster {
     /// A node that is not known counts as dead.
     pub fn state(&self, id: NodeId) -> NodeState {
         self.members.read().get(&id).map_or(NodeState::Dead, |member| self.state_of(member))
+    }
+
+    pub fn any_answers(&self) -> bool {
+        self.members.read().values().any(|member| self.state_of(member).answers())
     }
 
     pub fn all_answer(&self) -> bool {

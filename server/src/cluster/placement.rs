@@ -44,7 +44,7 @@ impl Cluster {
     /// own, so that a change lands on the copies that it outdates, and it takes the zones in turn.
     pub fn record_holders(&self, key: &[u8]) -> Vec<NodeAddress> {
         let seed = u64::from_le_bytes(*Md5::digest(key).first_chunk().expect("MD5 has 16 bytes"));
-        let mut nodes = self.willing(|_| true);
+        let mut nodes = self.willing(|member| member.usage.is_some());
         nodes.sort_by_cached_key(|node| {
             let id =
                 u64::from_le_bytes(*node.address.id.as_bytes().first_chunk().expect("an id has 8 bytes"));
@@ -60,14 +60,30 @@ impl Cluster {
         turns.into_iter().map(|(_, address)| address).collect()
     }
 
-    fn willing(&self, has_room: impl Fn(&Member) -> bool) -> Vec<Node> {
-        let members = self.members.read();
-        let is_willing = |member: &Member| {
-            !member.record.dead && !self.is_silent(member) && !matches!(member.record.duty, Duty::Draining)
+    /// Just after the server's start, waits until `count` nodes have been heard from, or all that will be.
+    pub async fn until_heard_from(&self, count: usize) {
+        let awaited = || {
+            let members = self.members.read();
+            let (heard, unheard): (Vec<_>, Vec<_>) = members
+                .values()
+                .filter(|member| self.is_willing(member))
+                .partition(|member| member.usage.is_some());
+            heard.len() < count && !unheard.is_empty()
         };
+        while awaited() {
+            tokio::time::sleep(self.heartbeat_interval / 20).await;
+        }
+    }
+
+    fn is_willing(&self, member: &Member) -> bool {
+        !member.record.dead && !self.is_silent(member) && member.record.duty != Duty::Draining
+    }
+
+    fn willing(&self, is_fit: impl Fn(&Member) -> bool) -> Vec<Node> {
+        let members = self.members.read();
         members
             .iter()
-            .filter(|(_, member)| is_willing(member) && has_room(member))
+            .filter(|(_, member)| self.is_willing(member) && is_fit(member))
             .map(|(&id, member)| self.describe(id, member))
             .collect()
     }

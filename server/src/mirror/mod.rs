@@ -72,19 +72,21 @@ impl Mirror {
     /// must see this through to its end.
     pub async fn commit(&self, batch: Batch, copies: usize) -> Result<bool, MirrorError> {
         let changes = batch.mirrored();
-        let needed = self.cluster.width().min(2);
-        if changes.first().is_some_and(|(key, _)| self.cluster.record_holders(key).len() < needed) {
-            return Err(MirrorError::TooFewNodes);
+        let (width, distance) =
+            (self.cluster.width(), if copies == EVERYWHERE { MIN_COPIES } else { copies.max(MIN_COPIES) });
+        // All of them, unless the cluster is so small that d-1 losses would leave fewer.
+        let needed = distance.min((width + 1).saturating_sub(distance)).max(2).min(width);
+        if let Some((key, _)) = changes.first() {
+            self.cluster.until_heard_from(distance).await;
+            if self.cluster.record_holders(key).len() < needed {
+                return Err(MirrorError::TooFewNodes);
+            }
         }
         let committed = self.catalog.commit(batch).await.inspect_err(|_| self.note_shortfall())?;
         let Some(revision) = committed else { return Ok(false) };
         for (key, value) in changes {
             let holders = self.cluster.record_holders(&key);
-            let wanted = copies.max(MIN_COPIES).min(if copies == EVERYWHERE {
-                holders.len()
-            } else {
-                self.cluster.width()
-            });
+            let wanted = if copies == EVERYWHERE { holders.len() } else { distance.min(width) };
             let copy = RecordCopy {
                 key: key.into(),
                 stamp: self.cluster.stamp(revision),

@@ -4,17 +4,16 @@
 //! Each record is stamped with the revision at which the refresh began, or its own if that is later. Once
 //! all are out, that stamp becomes the nodes' floor, and every copy below it anywhere is obsolete.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use fano_client::NodeError;
 use fano_protocol::NodeId;
-use fano_protocol::admin::NodeState;
 use fano_protocol::mirror::{PAGE_BYTES, RecordCopy};
 use fano_protocol::node::NodeAddress;
-use futures::TryStreamExt;
 use futures::future::{join_all, try_join_all};
+use futures::{TryFutureExt, TryStreamExt};
 
 use super::{EVERYWHERE, MIN_COPIES, Mirror, Refreshed};
 use crate::catalog::records::{Bucket, CodeRecord, NodeRecord, Object};
@@ -29,10 +28,20 @@ const PERIOD: Duration = Duration::from_secs(24 * 3600);
 enum RefreshError {
     #[error("some nodes are not answering, and the rest are too few")]
     TooFewNodes,
-    #[error(transparent)]
-    Node(#[from] NodeError),
+    #[error("node {} failed: {}", .0.address, .1)]
+    Node(NodeAddress, NodeError),
     #[error(transparent)]
     Catalog(#[from] CatalogError),
+}
+
+/// One attempt.
+struct Refresh<'a> {
+    mirror: &'a Mirror,
+    revision: Revision,
+    /// Nodes that failed an earlier attempt. One that sends heartbeats but cannot write must not stop them all.
+    avoided: &'a BTreeSet<NodeId>,
+    /// Some record got fewer copies than the cluster could hold, were its dead nodes to return.
+    is_thin: bool,
 }
 
 /// Copies on their way, by node.
@@ -45,13 +54,14 @@ struct Outbox {
 impl Mirror {
     /// Never returns.
     pub async fn keep_fresh(&self) {
-        let (mut changes, mut pause) = (self.cluster.changes(), SETTLING_TIME);
+        let (mut changes, mut pause, mut avoided) = (self.cluster.changes(), SETTLING_TIME, BTreeSet::new());
         loop {
             tokio::time::sleep(pause).await;
             changes.mark_unchanged();
             let (started, shortfalls) = (Instant::now(), self.shortfalls.load(Ordering::SeqCst));
-            match self.refresh().await {
+            match self.refresh(&avoided).await {
                 Ok(revision) => {
+                    avoided.clear();
                     self.refreshed.send_replace(Refreshed { shortfalls, revision });
                     tokio::select! {
                         _ = changes.changed() => pause = SETTLING_TIME,
@@ -61,6 +71,10 @@ impl Mirror {
                 }
                 Err(error) => {
                     tracing::debug!("cannot refresh the nodes' copies of the catalog: {error}");
+                    match error {
+                        RefreshError::Node(node, _) => _ = avoided.insert(node.id),
+                        _ => avoided.clear(),
+                    }
                     let wait = (4 * started.elapsed()).clamp(SETTLING_TIME, MAX_RETRY_PAUSE);
                     _ = tokio::time::timeout(wait, changes.changed()).await;
                 }
@@ -68,50 +82,51 @@ impl Mirror {
         }
     }
 
-    async fn refresh(&self) -> Result<Revision, RefreshError> {
-        let revision = self.catalog.revision().await?;
+    async fn refresh(&self, avoided: &BTreeSet<NodeId>) -> Result<Revision, RefreshError> {
+        let mut refresh =
+            Refresh { mirror: self, revision: self.catalog.revision().await?, avoided, is_thin: false };
         let codes = self
             .catalog
             .scan(Span::<CodeRecord>::all())
             .map_ok(|row| (row.key, usize::from(row.record.distance)));
         let distances: HashMap<_, _> = codes.try_collect().await?;
-        let strongest = distances.values().copied().max().unwrap_or(0);
+        let strongest = distances.values().copied().fold(MIN_COPIES, usize::max);
 
-        self.copy_table::<NodeRecord>(revision, |_| (EVERYWHERE, strongest)).await?;
-        self.copy_table::<CodeRecord>(revision, |_| (EVERYWHERE, strongest)).await?;
-        self.copy_table::<Bucket>(revision, |_| (EVERYWHERE, strongest)).await?;
+        refresh.copy_table::<NodeRecord>(|_| (EVERYWHERE, strongest)).await?;
+        refresh.copy_table::<CodeRecord>(|_| (EVERYWHERE, strongest)).await?;
+        refresh.copy_table::<Bucket>(|_| (EVERYWHERE, strongest)).await?;
         // A code that is not listed is newer than this refresh, and so are its objects' copies.
         let distance = |object: &Object| distances.get(&object.code).copied().unwrap_or(0).max(MIN_COPIES);
-        self.copy_table::<Object>(revision, |object| (distance(object), distance(object))).await?;
+        refresh.copy_table::<Object>(|object| (distance(object), distance(object))).await?;
 
-        let (floor, nodes) = (self.cluster.stamp(revision), self.cluster.nodes());
-        let answering = nodes.iter().filter(|node| matches!(node.state, NodeState::Up | NodeState::Draining));
+        let (floor, nodes) = (self.cluster.stamp(refresh.revision), self.cluster.nodes());
+        let answering = nodes.iter().filter(|node| node.state.answers() && !refresh.is_thin);
         // A node that misses the floor keeps its copies, deletions included, which does no harm.
         join_all(answering.map(|node| self.nodes.raise_floor(&node.address, floor))).await;
-        Ok(revision)
+        Ok(refresh.revision)
     }
+}
 
+impl Refresh<'_> {
     /// `copies` says how many copies a record should have, and how many it must.
     async fn copy_table<T: Table>(
-        &self,
-        revision: Revision,
+        &mut self,
         copies: impl Fn(&T) -> (usize, usize),
     ) -> Result<(), RefreshError> {
-        let (mut rows, mut outbox) = (self.catalog.scan(Span::<T>::all()), Outbox::default());
+        let Mirror { catalog, cluster, .. } = self.mirror;
+        let (mut rows, mut outbox) = (catalog.scan(Span::<T>::all()), Outbox::default());
         while let Some(row) = rows.try_next().await? {
             let ((key, value), (wanted, needed)) = (row.encoded(), copies(&row.record));
-            let holders = self.cluster.record_holders(&key);
-            // The floor would void the copies on nodes that are only away for a while.
-            if holders.len() < needed.max(MIN_COPIES)
-                && (holders.is_empty() || !self.cluster.all_living_answer())
-            {
-                return Err(RefreshError::TooFewNodes);
+            let mut holders = cluster.record_holders(&key);
+            holders.retain(|node| !self.avoided.contains(&node.id));
+            if holders.len() < needed {
+                if holders.is_empty() || !self.avoided.is_empty() || !cluster.all_living_answer() {
+                    return Err(RefreshError::TooFewNodes);
+                }
+                self.is_thin |= holders.len() < cluster.width();
             }
-            let copy = RecordCopy {
-                key: key.into(),
-                stamp: self.cluster.stamp(revision.max(row.revision)),
-                value: Some(value.into()),
-            };
+            let stamp = cluster.stamp(self.revision.max(row.revision));
+            let copy = RecordCopy { key: key.into(), stamp, value: Some(value.into()) };
             outbox.bytes += copy.bytes();
             for node in holders.into_iter().take(wanted) {
                 outbox.copies.entry(node.id).or_insert((node, Vec::new())).1.push(copy.clone());
@@ -120,10 +135,13 @@ impl Mirror {
                 self.deliver(std::mem::take(&mut outbox)).await?;
             }
         }
-        Ok(self.deliver(outbox).await?)
+        self.deliver(outbox).await
     }
 
-    async fn deliver(&self, outbox: Outbox) -> Result<(), NodeError> {
-        try_join_all(outbox.copies.values().map(|(node, copies)| self.send(node, copies))).await.map(drop)
+    async fn deliver(&self, outbox: Outbox) -> Result<(), RefreshError> {
+        let sends = outbox.copies.values().map(|(node, copies)| {
+            self.mirror.send(node, copies).map_err(|error| RefreshError::Node(node.clone(), error))
+        });
+        try_join_all(sends).await.map(drop)
     }
 }

@@ -17,6 +17,7 @@ use tokio::sync::{Mutex, MutexGuard};
 pub use self::listing::{Listing, Page};
 use crate::catalog::records::{Bucket, Garbage, Object, ObjectName, Stripe};
 use crate::catalog::{Batch, Catalog, CatalogError, Row, Span};
+use crate::mirror::EVERYWHERE;
 use crate::stripes::{self, Change, Codec, Contents, Layout, Pin, Staged, Stripes};
 
 /// How often a change is tried again after another got in first.
@@ -207,7 +208,9 @@ impl Objects {
             None => batch.delete::<Object>(name),
         };
         // As many copies as the old record has too, or one of those could outlive them.
-        let mut copies = 0;
+        // This may be a deletion that is sent again, because the first try left too few.
+        let mut copies =
+            if old.or(new).is_none() && !self.stripes.mirror.is_current() { EVERYWHERE } else { 0 };
         for object in old.into_iter().chain(new) {
             copies = self.stripes.codecs.get(object.code).await?.distance.max(copies);
         }

@@ -104,8 +104,25 @@ impl Repairer {
                         bytes_written,
                         seconds: started.elapsed().as_secs_f64(),
                     };
+                    let is_damaged = |index: &usize| {
+                        row.record.shards[*index]
+                            .home
+                            .is_some_and(|home| home.damaged && state(home).answers())
+                    };
+                    let rotten = Vec::from_iter(
+                        repair
+                            .lost
+                            .iter()
+                            .copied()
+                            .filter(is_damaged)
+                            .filter_map(|index| stripes.locate(id, &row.record, index)),
+                    );
                     if self.commit(row, &job, &digests, Some(repair.clone()), pin.clone()).await? {
                         pass.count(&job, &repair, codec.code().k());
+                        // At once, so that a recovery cannot take one for its replacement.
+                        for shard in rotten {
+                            _ = stripes.nodes.delete(&shard.node, &[shard.id]).await;
+                        }
                         if job.targets.len() == lost.len() {
                             return Ok(());
                         }

@@ -133,7 +133,7 @@ impl Repairer {
         // Stripes that are short of a shard were passed over, and so were nodes that are not up.
         let is_settled = outcome.moved + outcome.failed == 0
             && survey.counts.degraded == survey.counts.lost
-            && cluster.all_living_answer();
+            && nodes.iter().all(|node| node.state != NodeState::Suspect);
         for node in &nodes {
             match node.duty {
                 Duty::Filling if is_settled => {
@@ -222,11 +222,13 @@ impl Balance {
             nodes.iter().filter(|node| node.state != NodeState::Dead && node.duty != Duty::Draining);
         let (weight, capacity) =
             (survey.loads.values().map(|load| load.weight).sum::<u64>(), staying.map(capacity).sum::<f64>());
+        // Shares that are worked out without some node's capacity would be too large.
+        let is_complete = nodes.iter().all(|node| node.state != NodeState::Suspect);
         Self {
             nodes: nodes.iter().map(|node| (node.address.id, node.clone())).collect(),
             zones: Zones::of(nodes),
             loads: Mutex::new(survey.loads.clone()),
-            even_fill: weight as f64 / capacity,
+            even_fill: if is_complete { weight as f64 / capacity } else { 0.0 },
         }
     }
 

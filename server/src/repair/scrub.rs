@@ -71,6 +71,8 @@ impl Scrubber {
         let due_in =
             self.every.saturating_sub(Duration::from_millis(now_ms().saturating_sub(row.record.started_ms)));
         match (row.record.running, due_in.is_zero()) {
+            // It would skip every shard, and its commits would make an outdated catalog look newer.
+            (true, _) if !self.stripes.cluster.any_answers() => return Ok(Duration::from_secs(1)),
             (true, _) => self.step(row).await?,
             (false, true) => _ = self.start().await?,
             (false, false) => return Ok(due_in),
@@ -79,6 +81,7 @@ impl Scrubber {
     }
 
     async fn step(&self, mut row: Row<Scrub>) -> Result<(), CatalogError> {
+        self.stripes.cluster.until_heard_from(usize::MAX).await;
         let (catalog, scrub) = (&self.stripes.catalog, &mut row.record);
         let mut rest = catalog.scan(scrub.after.iter().fold(Span::<Stripe>::all(), Span::after));
         let (mut stripes, mut bytes) = (Vec::new(), 0);

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use fano_client::NodeError;
+use fano_protocol::admin::NodeState;
 use fano_protocol::node::{ListedShard, MAX_PAGE, NodeAddress};
 use fano_protocol::{NodeId, ShardId, now_ms};
 use futures::{StreamExt, TryStreamExt, future};
@@ -170,7 +171,7 @@ impl Collector {
                 for (index, home) in row.record.homes().filter(|(_, home)| home.node == node.id) {
                     orphans.remove(&row.key.shard(index, home.attempt));
                 }
-                if row.record.shards.iter().any(|shard| shard.home.is_none()) {
+                if row.record.shards.iter().any(|shard| self.is_wanting(shard)) {
                     for listed in page.iter().filter(|listed| listed.id.stripe() == row.key) {
                         if orphans.contains(&listed.id) && self.adopt(row.clone(), node.id, listed).await? {
                             orphans.remove(&listed.id);
@@ -185,7 +186,11 @@ impl Collector {
         }
     }
 
-    /// Gives a stripe a shard that it lacks, as when its node was away while the catalog was recovered.
+    fn is_wanting(&self, shard: &Shard) -> bool {
+        shard.home.is_none_or(|home| home.damaged || self.stripes.cluster.state(home.node) == NodeState::Dead)
+    }
+
+    /// Gives a stripe a shard that it lacks, as when its node has returned and the replacement has died.
     /// True if the shard may be wanted, even if that could not be recorded this time.
     async fn adopt(
         &self,
@@ -193,9 +198,12 @@ impl Collector {
         node: NodeId,
         listed: &ListedShard,
     ) -> Result<bool, CatalogError> {
-        let holds_another = row.record.homes().any(|(_, home)| home.node == node);
+        let holds_another =
+            row.record.homes().any(|(index, home)| home.node == node && index != listed.id.index());
         let fits = |shard: &&mut Shard| {
-            shard.home.is_none() && listed.digest.is_some() && shard.digest.or(listed.digest) == listed.digest
+            self.is_wanting(shard)
+                && listed.digest.is_some()
+                && shard.digest.or(listed.digest) == listed.digest
         };
         let Some(shard) = row.record.shards.get_mut(listed.id.index()).filter(fits) else { return Ok(false) };
         *shard = Shard { digest: listed.digest, home: Some(Home::of(node, listed.id)) };

@@ -61,3 +61,15 @@ async fn a_server_whose_disk_is_full_still_reads_and_deletes() {
     std::fs::remove_file(hog).unwrap();
     cluster.s3.put("b00/more", "x").await.expect(200);
 }
+
+#[tokio::test]
+#[ignore = "needs unshare and mount"]
+async fn a_node_that_cannot_write_at_all_holds_up_nothing_on_the_others() {
+    let mut cluster = Setup { nodes: 5, ..setup() }.start().await;
+    let disk = restart_on_a_disk_of("64m", &mut cluster.nodes[0]);
+    std::fs::remove_file(disk.join("db/reserve")).unwrap();
+    hog(&disk);
+    cluster.restart_server();
+    cluster.until_all_up().await;
+    cluster.empty(&cluster.fill(10, 100).await).await;
+}

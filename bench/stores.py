@@ -1,0 +1,193 @@
+"""Fano and its peers, each on loopback in a folder of its own, with fsync on and room to lose two nodes."""
+
+import json
+import os
+import re
+import subprocess
+import time
+import urllib.request
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+ACCESS_KEY = "GK" + "0" * 24
+SECRET_KEY = "1" * 64
+KEYS = {"FANO_ACCESS_KEY": ACCESS_KEY, "FANO_SECRET_KEY": SECRET_KEY, "FANO_CLUSTER_SECRET": SECRET_KEY}
+
+
+def run(*command: object) -> str:
+    done = subprocess.run([str(word) for word in command], capture_output=True, text=True, env=os.environ | KEYS)
+    if done.returncode:
+        raise RuntimeError(f"{command}: {done.stderr}")
+    return done.stdout
+
+
+def until(condition: Callable[[], object], seconds: float = 600) -> None:
+    """A condition that raises does not hold yet."""
+    deadline = time.monotonic() + seconds
+    while True:
+        try:
+            if condition():
+                return
+        except (OSError, RuntimeError):
+            if time.monotonic() > deadline:
+                raise
+        if time.monotonic() > deadline:
+            raise TimeoutError(condition)
+        time.sleep(0.05)
+
+
+def fetch(url: str) -> str:
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=60) as response:
+        return str(response.read().decode())
+
+
+class Store:
+    endpoint: str
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.processes: dict[str, subprocess.Popen[bytes]] = {}
+        folder.mkdir()
+
+    def spawn(self, name: str, *command: object) -> None:
+        with (self.folder / f"{name}.log").open("a") as log:
+            words = [str(word) for word in command]
+            self.processes[name] = subprocess.Popen(words, stdout=log, stderr=log, env=os.environ | KEYS)
+
+    def kill(self, *names: str) -> None:
+        for process in [self.processes.pop(name) for name in names or list(self.processes)]:
+            process.kill()
+            process.wait()
+
+    def cpu_seconds(self) -> float:
+        stats = (Path(f"/proc/{process.pid}/stat").read_text().split() for process in self.processes.values())
+        return sum(int(stat[13]) + int(stat[14]) for stat in stats) / os.sysconf("SC_CLK_TCK")
+
+    def peak_mib(self, name: str) -> float:
+        status = Path(f"/proc/{self.processes[name].pid}/status").read_text()
+        return int(status.split("VmHWM:")[1].split()[0]) / 1024
+
+
+class Fano(Store):
+    endpoint = "http://127.0.0.1:19000"
+    admin = "http://127.0.0.1:19001"
+
+    def start(self, binary: Path, code: str = "hamming:4,5", nodes: int = 12, inline_max: str = "4KiB") -> None:
+        ports = ["--listen", "127.0.0.1:19000", "--admin-listen", "127.0.0.1:19001"]
+        settings = ["--anonymous", "--code", code, "--dead-after", "15s"]
+        self.spawn("server", binary, "server", "--dir", self.folder / "server", *ports, *settings)
+        for node in range(nodes):
+            flags = ["--listen", f"127.0.0.1:{19010 + node}", "--join", self.admin, "--inline-max", inline_max]
+            self.spawn(f"node{node}", binary, "node", "--dir", self.folder / f"node{node}", *flags)
+        until(lambda: self.metric('fano_nodes{state="up"}') == nodes and self.metric("fano_catalog_mirrored"))
+
+    def metric(self, series: str, url: str = admin) -> float:
+        return float(fetch(f"{url}/metrics").split(f"\n{series} ")[1].split()[0])
+
+    def rebuild(self) -> tuple[float, float, float]:
+        """Kills a node. Returns the seconds from its being declared dead, and the bytes and shards rebuilt."""
+        log = self.folder / "server.log"
+        start, held = len(log.read_text()), self.metric("fano_node_shards", "http://127.0.0.1:19010")
+        self.kill("node0")
+        until(lambda: "is dead" in log.read_text()[start:])
+        began = time.monotonic()
+        until(lambda: sum(map(int, re.findall(r"repaired (\d+) stripes", log.read_text()[start:]))) >= held)
+        return time.monotonic() - began, self.metric("fano_repair_written_bytes_total"), held
+
+
+class Garage(Store):
+    endpoint = "http://127.0.0.1:19100"
+
+    def start(self, binary: Path) -> None:
+        configs = [self.folder / f"{node}.toml" for node in range(3)]
+        for node, config in enumerate(configs):
+            config.write_text(f"""
+                metadata_dir = "{self.folder}/meta{node}"
+                data_dir = "{self.folder}/data{node}"
+                replication_factor = 3
+                compression_level = "none"
+                data_fsync = true
+                metadata_fsync = true
+                rpc_bind_addr = "127.0.0.1:{19110 + node}"
+                rpc_public_addr = "127.0.0.1:{19110 + node}"
+                rpc_secret = "{SECRET_KEY}"
+                s3_api = {{ s3_region = "us-east-1", api_bind_addr = "127.0.0.1:{19100 + node}" }}
+            """)
+            self.spawn(f"node{node}", "env", "RUST_LOG=error", binary, "-c", config, "server")
+        garage = (binary, "-c", configs[0])
+        until(lambda: all(run(binary, "-c", config, "status") for config in configs), 60)
+        for node, config in enumerate(configs):
+            address = run(binary, "-c", config, "node", "id", "-q").strip()
+            if node:
+                run(*garage, "node", "connect", address)
+            run(*garage, "layout", "assign", "-z", f"zone{node}", "-c", "100G", address.split("@")[0])
+        run(*garage, "layout", "apply", "--version", 1)
+        until(lambda: run(*garage, "key", "import", "--yes", "-n", "bench", ACCESS_KEY, SECRET_KEY), 60)
+        run(*garage, "key", "allow", "--create-bucket", "bench")
+
+
+class Ceph(Store):
+    """RGW on twelve BlueStore OSDs, under ISA 6+2."""
+
+    endpoint = "http://127.0.0.1:19200"
+
+    def start(self) -> None:
+        fsid, self.config = uuid.uuid4(), ("-c", self.folder / "ceph.conf")
+        quiet = "ms osd bluestore bluefs bdev rocksdb rgw auth mon monc paxos objecter asok throttle heartbeatmap crush"
+        settings = {
+            "fsid": fsid, "mon host": "v2:127.0.0.1:19210", "public addr": "127.0.0.1", "cluster addr": "127.0.0.1",
+            "auth cluster required": "none", "auth service required": "none", "auth client required": "none",
+            "ms mon client mode": "crc", "run dir": self.folder, "log file": "/dev/null",
+            "mon cluster log file": "/dev/null", "admin socket": "", "crash dir": self.folder,
+            "mon data": self.folder / "mon", "mgr data": self.folder, "osd data": self.folder / "osd$id",
+            "rgw data": self.folder, "bluestore block create": "true", "bluestore block size": 8 << 30,
+            "osd crush chooseleaf type": 0, "osd pool default pg autoscale mode": "off",
+            "osd pool default pg num": 8, "osd memory target": 1 << 30, "osd enable op tracker": "false",
+            "osd recovery sleep hdd": 0, "osd recovery sleep ssd": 0, "osd recovery sleep hybrid": 0,
+            "osd max backfills": 16, "osd recovery max active": 16, "mon osd reporter subtree level": "osd",
+            "mgr initial modules": "", "mgr stats period": 1, "mgr tick period": 1, "osd mon report interval": 1,
+            "rgw frontends": "beast endpoint=127.0.0.1:19200", "rgw enable ops log": "false",
+        } | {f"debug {part}": "0/0" for part in quiet.split()}  # fmt: skip
+        self.config[1].write_text("[global]\n" + "".join(f"{name} = {value}\n" for name, value in settings.items()))
+        monmap = self.folder / "monmap"
+        run("monmaptool", "--create", "--addv", "a", "[v2:127.0.0.1:19210]", "--fsid", fsid, monmap)
+        run("ceph-mon", *self.config, "-i", "a", "--mkfs", "--monmap", monmap)
+        self.spawn("mon", "ceph-mon", *self.config, "-i", "a", "-f", "--public-addr", "v2:127.0.0.1:19210")
+        self.spawn("mgr", "ceph-mgr", *self.config, "-i", "a", "-f")
+        for osd in range(12):
+            name = uuid.uuid4()
+            self.ceph("osd", "new", name, osd)
+            (self.folder / f"osd{osd}").mkdir()
+            run("ceph-osd", *self.config, "-i", osd, "--mkfs", "--osd-uuid", name)
+            self.spawn(f"osd{osd}", "ceph-osd", *self.config, "-i", osd, "-f")
+        until(lambda: self.ceph("osd", "stat")["num_up_osds"] == 12)
+        self.ceph("osd", "erasure-code-profile", "set", "isa", "plugin=isa", "k=6", "m=2", "crush-failure-domain=osd")
+        self.ceph("osd", "pool", "create", "default.rgw.buckets.data", 64, 64, "erasure", "isa")
+        keys = ["--access-key", ACCESS_KEY, "--secret-key", SECRET_KEY]
+        run("radosgw-admin", *self.config, "user", "create", "--uid", "bench", "--display-name", "bench", *keys)
+        self.spawn("rgw", "radosgw", *self.config, "-f")
+        until(lambda: fetch(self.endpoint))
+
+    def ceph(self, *command: object) -> Any:
+        return json.loads(run("ceph", *self.config, "-f", "json", *command).strip() or "null")
+
+    def rebuild(self) -> tuple[float, float]:
+        """Kills an OSD. Returns the seconds from its being marked out, and the bytes rebuilt."""
+
+        def data_groups() -> list[Any]:
+            return list(self.ceph("pg", "ls-by-pool", "default.rgw.buckets.data")["pg_stats"])
+
+        held = sum(group["stat_sum"]["num_bytes"] for group in data_groups() if 0 in group["acting"]) / 6
+        self.kill("osd0")
+        self.ceph("osd", "down", 0, "--definitely-dead")
+        self.ceph("osd", "out", 0)
+        began = time.monotonic()
+
+        def is_whole() -> bool:
+            time.sleep(2)  # Asking takes CPU from the recovery.
+            return all(group["state"] == "active+clean" and 0 not in group["acting"] for group in data_groups())
+
+        until(is_whole)
+        return time.monotonic() - began, held
