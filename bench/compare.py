@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
-from stores import Ceph, Fano, Garage, Store, run, until
+from stores import Ceph, Fano, Garage, Store, fetch, run, until
 
 MIB, GIB = 1 << 20, 1 << 30
 LOADS = [("32MiB", 4), ("1MiB", 8), ("4KiB", 16)]
@@ -134,10 +134,20 @@ def growth() -> None:
     for objects in (20_000, 200_000):
         with folder_for(Fano) as fano:
             fano.start(options.fano)
-            load(fano, "put", "4KiB", 64, objects - 5000)
+            load(fano, "put", "4KiB", 512, objects - 5000)
             figures = [load(fano, "put", "4KiB", 16, 5000), load(fano, "get", "4KiB", 16), load(fano, "list", "4KiB", 4)]
             seconds, _, shards = fano.rebuild()
             row(f"{objects:,}", *(figure.requests_per_second for figure in figures), shards / seconds)
+
+
+def small() -> None:
+    heading("4KiB objects under", "PUT/s", "GET/s", "shard bytes for each byte")
+    for code in ("hamming:4,5", "replica:3"):
+        with folder_for(Fano) as fano:
+            fano.start(options.fano, code)
+            figures = [load(fano, "put", "4KiB", 16, 2000), load(fano, "get", "4KiB", 16)]
+            stored = sum(fano.metric("fano_node_stored_bytes", f"http://127.0.0.1:{port}") for port in range(19010, 19022))
+            row(f"`{code}`", *(figure.requests_per_second for figure in figures), f"{stored / 2000 / 4096:.2f}")
 
 
 def inline() -> None:
@@ -154,14 +164,15 @@ def start() -> None:
     with folder_for(Fano) as fano:
         began = time.monotonic()
         fano.spawn("dev", options.fano, "dev", "--dir", fano.folder / "dev", "--port", 19000)
-        until(lambda: load(fano, "put", "1", 1, 1), 60)
+        until(lambda: fetch(f"{fano.endpoint}/first", b"") == "", 10)
+        until(lambda: fetch(f"{fano.endpoint}/first/object", b"contents") == "", 10)
         print(f"\n`fano dev` has taken its first PUT {time.monotonic() - began:.1f} s after it starts.")
         dev: subprocess.Popen[bytes] = fano.processes.pop("dev")
         dev.terminate()
         dev.wait()
 
 
-TABLES: dict[str, Callable[[], None]] = {table.__name__: table for table in (throughput, repair, memory, growth, inline, start)}
+TABLES: dict[str, Callable[[], None]] = {table.__name__: table for table in (throughput, repair, memory, growth, small, inline, start)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("tables", nargs="*", default=list(TABLES), help=f"some of {', '.join(TABLES)}")
 parser.add_argument("--fano", type=Path, default=Path("target/release/fano"))

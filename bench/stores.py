@@ -38,8 +38,9 @@ def until(condition: Callable[[], object], seconds: float = 600) -> None:
         time.sleep(0.05)
 
 
-def fetch(url: str) -> str:
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=60) as response:
+def fetch(url: str, put: bytes | None = None) -> str:
+    request = urllib.request.Request(url, put, method="GET" if put is None else "PUT")
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=60) as response:
         return str(response.read().decode())
 
 

@@ -9,7 +9,7 @@ use anyhow::Result;
 use clap::Args;
 use clap::builder::BoolishValueParser;
 use fano_client::Http;
-use fano_codes::Spec;
+use fano_codes::{Spec, Tier};
 use fano_daemon::listener::Identity;
 use fano_server::Access;
 use rustix::process::{Resource, getrlimit, setrlimit};
@@ -68,7 +68,7 @@ pub struct ServerArguments {
     #[arg(long, env = "FANO_SCRUB_BANDWIDTH", default_value = "256MiB", value_parser = values::rate, value_name = "SIZE|unlimited")]
     scrub_bandwidth: Rate,
     /// How many stripes are repaired at once
-    #[arg(long, env = "FANO_REPAIR_CONCURRENCY", default_value_t = 8, value_parser = clap::value_parser!(u16).range(1..=1024), value_name = "COUNT")]
+    #[arg(long, env = "FANO_REPAIR_CONCURRENCY", default_value_t = 32, value_parser = clap::value_parser!(u16).range(1..=1024), value_name = "COUNT")]
     repair_concurrency: u16,
     /// The bytes a second that repairs and moves may read, on all nodes together
     #[arg(long, env = "FANO_REPAIR_BANDWIDTH", default_value = "unlimited", value_parser = values::rate, value_name = "SIZE|unlimited")]
@@ -125,6 +125,9 @@ struct ProcessArguments {
     tls_key: Option<PathBuf>,
     #[command(flatten)]
     trust: Trust,
+    /// portable, avx2, avx512 or neon [default: the fastest that the processor has]
+    #[arg(long, env = "FANO_KERNELS", value_name = "TIER")]
+    kernels: Option<Tier>,
     /// off, error, warn, info or debug
     #[arg(long, env = "FANO_LOG", default_value = "info", value_name = "LEVEL")]
     log: LevelFilter,
@@ -207,6 +210,9 @@ impl ProcessArguments {
             .log_internal_errors(false);
         let events = events.with_ansi(std::io::stderr().is_terminal());
         tracing_subscriber::registry().with(events).with(Targets::new().with_target("fano", self.log)).init();
+
+        self.kernels.map(Tier::force);
+        tracing::debug!("coding with the {} kernels", Tier::current());
 
         // Each request holds a connection to each of its nodes.
         let mut files = getrlimit(Resource::Nofile);

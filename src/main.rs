@@ -16,6 +16,9 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// An S3-compatible, erasure-coded object store that repairs from the fewest nodes possible.
 #[derive(Parser)]
 #[command(version, after_help = "Start with `fano demo`, then `fano dev`.")]
@@ -68,7 +71,9 @@ fn main() -> ExitCode {
 }
 
 fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
-    let runtime = tokio::runtime::Runtime::new()?;
+    // Enough to keep a disk's queue full. Each further thread would only hold memory.
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().max_blocking_threads(32).enable_all().build()?;
     let outcome = runtime.block_on(command);
     // All that was acknowledged is on disk already, so nothing that still runs is worth waiting for.
     runtime.shutdown_background();

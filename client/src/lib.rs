@@ -1,6 +1,8 @@
 //! Typed HTTP clients for Fano's object, admin and node APIs.
 
 mod admin;
+mod batcher;
+mod batches;
 mod http;
 mod node;
 mod objects;

@@ -2,27 +2,30 @@
 
 use std::convert::Infallible;
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use fano_protocol::frames::{Cell, CellReader, Frame, FrameError};
+use fano_protocol::frames::{Cell, CellReader, Digest, Frame, FrameError};
 use fano_protocol::mirror::{self, RecordCopy};
 use fano_protocol::node::{
     Heartbeat, ListQuery, ListedShard, NODE_HEADER, NodeAddress, Purpose, ReadQuery, RebuildJob,
     RebuildOutcome, ShardAt, Verdict, WriteQuery,
 };
-use fano_protocol::{Secret, ShardId};
+use fano_protocol::{Secret, ShardId, batch};
 use futures::stream::{self, BoxStream};
-use futures::{Stream, StreamExt};
+use futures::{FutureExt, Stream, StreamExt};
 use reqwest::{Body, Method, RequestBuilder, StatusCode};
 use tokio::sync::mpsc;
 
+use crate::batcher::Batcher;
+use crate::batches;
 use crate::http::{Error, Http, json, send};
 
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Why a node did not do as asked, by what the caller should do about it.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub enum NodeError {
     /// Use another node for now.
     #[error("{0}")]
@@ -45,16 +48,47 @@ impl From<Error> for NodeError {
     }
 }
 
-#[derive(Clone, Debug)]
+impl From<FrameError> for NodeError {
+    fn from(error: FrameError) -> Self {
+        match error {
+            FrameError::CutShort => Self::Unavailable(error.to_string()),
+            FrameError::BadCell | FrameError::BadDigest => Self::Damaged(error.to_string()),
+        }
+    }
+}
+
+/// Small writes and reads that go to one node at the same time share a request. Clones share those too.
+#[derive(Clone)]
 pub struct NodeClient {
+    link: Link,
+    writes: Arc<Batcher<(batch::Write, Option<Cell>), ()>>,
+    reads: Arc<Batcher<batch::Read, Cell>>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Link {
     http: Http,
     secret: Secret,
 }
 
+impl Link {
+    pub fn request(&self, method: Method, node: &NodeAddress, path: &str) -> RequestBuilder {
+        let url = format!("{}://{}/v1/{path}", if node.tls { "https" } else { "http" }, node.address);
+        self.http
+            .0
+            .request(method, url)
+            .bearer_auth(self.secret.expose())
+            .header(NODE_HEADER, node.id.to_string())
+    }
+}
+
 /// The cells of one shard as they arrive.
 pub struct ShardReader {
-    cells: CellReader<BoxStream<'static, reqwest::Result<Bytes>>>,
-    remaining: usize,
+    client: NodeClient,
+    shard: ShardAt,
+    /// For the cells that have not been read yet.
+    query: ReadQuery,
+    cells: Option<CellReader<BoxStream<'static, reqwest::Result<Bytes>>>>,
 }
 
 impl NodeClient {
@@ -64,7 +98,39 @@ impl NodeClient {
     pub const SYNC_TIMEOUT: Duration = Duration::from_secs(30);
 
     pub fn new(http: Http, secret: Secret) -> Self {
-        Self { http, secret }
+        let link = Link { http, secret };
+        let (for_writes, for_reads) = (link.clone(), link.clone());
+        Self {
+            link,
+            writes: Batcher::new(move |node, writes| {
+                batches::write(for_writes.clone(), node, writes).boxed()
+            }),
+            reads: Batcher::new(move |node, reads| batches::read(for_reads.clone(), node, reads).boxed()),
+        }
+    }
+
+    /// Stores a shard that is just one cell, and returns once it is durable.
+    pub async fn write_cell(
+        &self,
+        node: &NodeAddress,
+        id: ShardId,
+        purpose: Purpose,
+        cell: Cell,
+    ) -> Result<(), NodeError> {
+        match cell.bytes.len() {
+            bytes @ ..=batch::MAX_ENTRY_BYTES => {
+                self.writes.ask(node, (batch::Write::Shard(id, purpose), Some(cell)), bytes).await
+            }
+            _ => {
+                self.write(
+                    node,
+                    id,
+                    purpose,
+                    stream::iter([Frame::Cell(cell.clone()), Frame::End(Digest::of([cell.crc]))]),
+                )
+                .await
+            }
+        }
     }
 
     /// Returns once the shard is durable. Frames that stop before their end mark store nothing. The
@@ -77,21 +143,16 @@ impl NodeClient {
         frames: impl Stream<Item = Frame> + Send + 'static,
     ) -> Result<(), NodeError> {
         let chunks = frames.flat_map(|frame| stream::iter(frame.into_chunks().map(Ok::<_, Infallible>)));
-        let request = self.request(Method::PUT, node, &format!("shards/{id}")).query(&WriteQuery { purpose });
+        let request =
+            self.link.request(Method::PUT, node, &format!("shards/{id}")).query(&WriteQuery { purpose });
         send(request.body(Body::wrap_stream(chunks))).await?;
         Ok(())
     }
 
-    pub async fn read(
-        &self,
-        shard: &ShardAt,
-        cells: Range<usize>,
-        purpose: Purpose,
-    ) -> Result<ShardReader, NodeError> {
+    /// Nothing is sent until the first cell is asked for.
+    pub fn read(&self, shard: &ShardAt, cells: Range<usize>, purpose: Purpose) -> ShardReader {
         let query = ReadQuery { purpose, first_cell: cells.start, end_cell: cells.end, digest: shard.digest };
-        let request = self.request(Method::GET, &shard.node, &format!("shards/{}", shard.id)).query(&query);
-        let response = unless_stalled(send(request)).await??;
-        Ok(ShardReader { cells: CellReader::new(response.bytes_stream().boxed()), remaining: cells.len() })
+        ShardReader { client: self.clone(), shard: shard.clone(), query, cells: None }
     }
 
     /// One page of the node's shards, in order. An empty page is the last.
@@ -101,35 +162,48 @@ impl NodeClient {
         after: Option<ShardId>,
     ) -> Result<Vec<ListedShard>, NodeError> {
         Ok(json(
-            self.request(Method::GET, node, "shards").query(&ListQuery { after }).timeout(Self::SYNC_TIMEOUT),
+            self.link
+                .request(Method::GET, node, "shards")
+                .query(&ListQuery { after })
+                .timeout(Self::SYNC_TIMEOUT),
         )
         .await?)
     }
 
     /// Shards that are not there are passed over.
     pub async fn delete(&self, node: &NodeAddress, shards: &[ShardId]) -> Result<(), NodeError> {
-        send(self.request(Method::POST, node, "deletions").json(shards).timeout(Self::SYNC_TIMEOUT)).await?;
+        send(self.link.request(Method::POST, node, "deletions").json(shards).timeout(Self::SYNC_TIMEOUT))
+            .await?;
         Ok(())
     }
 
     pub async fn rebuild(&self, node: &NodeAddress, job: &RebuildJob) -> Result<RebuildOutcome, NodeError> {
         // Long enough for the node to time out on a helper or a target first, and name it.
         let timeout = 2 * (Self::STALL_TIMEOUT + Self::SYNC_TIMEOUT);
-        Ok(json(self.request(Method::POST, node, "rebuilds").json(job).timeout(timeout)).await?)
+        Ok(json(self.link.request(Method::POST, node, "rebuilds").json(job).timeout(timeout)).await?)
     }
 
     /// Has the node read these shards of its own through. Returns a verdict on each.
     pub async fn verify(&self, node: &NodeAddress, shards: &[ShardAt]) -> Result<Vec<Verdict>, NodeError> {
         Ok(json(
-            self.request(Method::POST, node, "verifications").json(shards).timeout(2 * Self::SYNC_TIMEOUT),
+            self.link
+                .request(Method::POST, node, "verifications")
+                .json(shards)
+                .timeout(2 * Self::SYNC_TIMEOUT),
         )
         .await?)
     }
 
     /// Returns once the copies are durable.
     pub async fn store_copies(&self, node: &NodeAddress, copies: &[RecordCopy]) -> Result<(), NodeError> {
+        if let [copy] = copies
+            && copy.bytes() <= batch::MAX_ENTRY_BYTES
+        {
+            return self.writes.ask(node, (batch::Write::Copy(copy.clone()), None), copy.bytes()).await;
+        }
         send(
-            self.request(Method::PUT, node, "copies")
+            self.link
+                .request(Method::PUT, node, "copies")
                 .body(mirror::encode(copies))
                 .timeout(Self::SYNC_TIMEOUT),
         )
@@ -139,9 +213,10 @@ impl NodeClient {
 
     /// One page of the node's copies, in key order. An empty page is the last.
     pub async fn list_copies(&self, node: &NodeAddress, after: Bytes) -> Result<Vec<RecordCopy>, NodeError> {
-        let response =
-            send(self.request(Method::POST, node, "copies/list").body(after).timeout(Self::SYNC_TIMEOUT))
-                .await?;
+        let response = send(
+            self.link.request(Method::POST, node, "copies/list").body(after).timeout(Self::SYNC_TIMEOUT),
+        )
+        .await?;
         let page = mirror::decode(&response.bytes().await.map_err(Error::from)?);
         page.ok_or_else(|| {
             NodeError::Unavailable(format!("{} sent a page that cannot be read", node.address))
@@ -149,51 +224,54 @@ impl NodeClient {
     }
 
     pub async fn raise_floor(&self, node: &NodeAddress, floor: u64) -> Result<(), NodeError> {
-        send(self.request(Method::PUT, node, "copies/floor").json(&floor).timeout(Self::SYNC_TIMEOUT))
+        send(self.link.request(Method::PUT, node, "copies/floor").json(&floor).timeout(Self::SYNC_TIMEOUT))
             .await?;
         Ok(())
     }
 
     /// Asks whichever node is at `url` who it is.
     pub async fn identify(&self, url: &str) -> Result<Heartbeat, NodeError> {
-        let request = self.http.0.get(format!("{url}/v1/identity")).bearer_auth(self.secret.expose());
+        let request =
+            self.link.http.0.get(format!("{url}/v1/identity")).bearer_auth(self.link.secret.expose());
         Ok(json(request.timeout(Self::STALL_TIMEOUT)).await?)
     }
 
     /// Whether the node answers right now.
     pub async fn probe(&self, node: &NodeAddress) -> Result<(), NodeError> {
-        send(self.request(Method::GET, node, "probe").timeout(PROBE_TIMEOUT)).await?;
+        send(self.link.request(Method::GET, node, "probe").timeout(PROBE_TIMEOUT)).await?;
         Ok(())
-    }
-
-    fn request(&self, method: Method, node: &NodeAddress, path: &str) -> RequestBuilder {
-        let url = format!("{}://{}/v1/{path}", if node.tls { "https" } else { "http" }, node.address);
-        self.http
-            .0
-            .request(method, url)
-            .bearer_auth(self.secret.expose())
-            .header(NODE_HEADER, node.id.to_string())
     }
 }
 
 impl ShardReader {
     /// The next cell, checked against its checksum and against the length that it should have.
     pub async fn next(&mut self, length: usize) -> Result<Cell, NodeError> {
-        let cell = self.next_frame().await?.filter(|cell| cell.bytes.len() == length);
-        let cell =
-            cell.ok_or_else(|| NodeError::Damaged("the shard is not as long as it should be".into()))?;
-        self.remaining = self.remaining.saturating_sub(1);
-        if self.remaining == 0 {
-            self.next_frame().await?;
-        }
-        Ok(cell)
+        let cell = unless_stalled(self.fetch(length)).await??.filter(|cell| cell.bytes.len() == length);
+        cell.ok_or_else(|| NodeError::Damaged("the shard is not as long as it should be".into()))
     }
 
-    async fn next_frame(&mut self) -> Result<Option<Cell>, NodeError> {
-        unless_stalled(self.cells.next()).await?.map_err(|error| match error {
-            FrameError::CutShort => NodeError::Unavailable(error.to_string()),
-            FrameError::BadCell | FrameError::BadDigest => NodeError::Damaged(error.to_string()),
-        })
+    async fn fetch(&mut self, length: usize) -> Result<Option<Cell>, NodeError> {
+        let Self { client, shard, query, cells } = self;
+        let cells = match cells {
+            Some(cells) => cells,
+            None if query.cells().len() == 1 && length <= batch::MAX_ENTRY_BYTES => {
+                return client
+                    .reads
+                    .ask(&shard.node, batch::Read(shard.id, query.clone()), length)
+                    .await
+                    .map(Some);
+            }
+            None => {
+                let request = client.link.request(Method::GET, &shard.node, &format!("shards/{}", shard.id));
+                cells.insert(CellReader::new(send(request.query(query)).await?.bytes_stream().boxed()))
+            }
+        };
+        let cell = cells.next().await?;
+        query.first_cell += 1;
+        if cell.is_some() && query.cells().is_empty() {
+            cells.next().await?;
+        }
+        Ok(cell)
     }
 }
 

@@ -30,7 +30,7 @@ pub use code::{Code, InvalidCode};
 pub use families::hamming::{Shortening, best_shortening};
 pub use families::plane::{Peeling, PeelingStep, Plane};
 pub use field::Field;
-pub use kernels::Tier;
+pub use kernels::{NoSuchTier, Tier};
 pub use matrix::Matrix;
 pub use matrix_text::{MAX_MATRIX_FILE_BYTES, MatrixError};
 pub use planner::{DataLost, Plan, Planner, RepairSets};

@@ -1,6 +1,6 @@
 //! Applies a matrix to cells of bytes. Encoding, decoding and repair are all this one step.
 
-use crate::kernels::{self, Tier, packed};
+use crate::kernels::{Tier, packed, plain};
 use crate::{Field, Matrix};
 
 /// How the symbols of a field sit in a cell's bytes. Stored with a code: what a packing means never
@@ -70,9 +70,19 @@ impl Transform {
 
     /// The output cells, newly allocated. See [`Transform::apply`].
     pub fn compute(&self, data_bytes: usize, inputs: &[&[u8]]) -> Vec<Vec<u8>> {
+        self.compute_with(Tier::current(), data_bytes, inputs)
+    }
+
+    /// As [`Transform::compute`], on a chosen tier of kernels.
+    pub fn compute_with(&self, tier: Tier, data_bytes: usize, inputs: &[&[u8]]) -> Vec<Vec<u8>> {
         let mut outputs =
             Vec::from_iter(self.outputs.iter().map(|&shard| vec![0; self.cell_bytes(shard, data_bytes)]));
-        self.apply(data_bytes, inputs, &mut Vec::from_iter(outputs.iter_mut().map(Vec::as_mut_slice)));
+        self.apply_with(
+            tier,
+            data_bytes,
+            inputs,
+            &mut Vec::from_iter(outputs.iter_mut().map(Vec::as_mut_slice)),
+        );
         outputs
     }
 
@@ -81,7 +91,7 @@ impl Transform {
     /// # Panics
     /// If a cell is missing, or its length is not what [`Transform::cell_bytes`] says.
     pub fn apply(&self, data_bytes: usize, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-        self.apply_with(Tier::best(), data_bytes, inputs, outputs);
+        self.apply_with(Tier::current(), data_bytes, inputs, outputs);
     }
 
     /// As [`Transform::apply`], on a chosen tier of kernels.
@@ -93,7 +103,7 @@ impl Transform {
             return;
         }
         match self.coefficients.field().odd_prime() {
-            None => kernels::combine_plain(tier, &self.coefficients, inputs, outputs),
+            None => tier.run(plain::Combine { coefficients: &self.coefficients, inputs, outputs }),
             Some(p) => {
                 let is_data =
                     |shards: &[usize]| Vec::from_iter(shards.iter().map(|&shard| shard < self.data_shards));

@@ -96,10 +96,10 @@ fn gf256_reduces_by_0x11d() {
 
 #[test]
 fn ternary_parity_is_laid_out_as_documented() {
-    // Data 0b101_111 is the digits 1,2, 2,1, 0..., and 0b001_100 is 1,1, 1,0, 0.... Their sum is
-    // 2,0,0,1,0, or 2 + 27.
-    let cells = encode(Tier::best(), &code("inline:3:1/1"), vec![vec![0b101_111], vec![0b001_100]]);
-    assert_eq!(cells[2], [&[29][..], &[0; 15]].concat());
+    // In bit 0, the data is 1,0, 2,0, 1,0 and 0,1, 0,2, 0,0. Their sum is 1,1, 2,2, 1,0, so B is 2, 2.
+    let data = [[1, 0, 0, 0, 1, 0, 1, 0, 0], [0, 0, 1, 1, 1, 0, 0, 0, 0]].map(Vec::from);
+    let cells = encode(Tier::current(), &code("inline:3:1/1"), data.into());
+    assert_eq!(cells[2], [1, 0, 1, 1, 0, 0, 1, 1, 0, 0, 0, 0, 0, 0, 0, 0]);
 }
 
 /// Each line of the file is a spec, its matrix, and a hash of its parity for fixed data. A line's
@@ -111,7 +111,7 @@ fn golden_shards_are_unchanged() {
     let hash = |code: &Code| {
         let byte = |shard: usize, i: usize| ((shard * 2003 + i + 1).pow(2) % 65_521) as u8;
         let data = (0..code.k()).map(|shard| (0..2003).map(|i| byte(shard, i)).collect()).collect();
-        let bytes = encode(Tier::best(), code, data).concat();
+        let bytes = encode(Tier::current(), code, data).concat();
         format!(
             "{:016x}",
             bytes.iter().fold(0xcbf2_9ce4_8422_2325u64, |hash, &byte| (hash ^ u64::from(byte))

@@ -2,7 +2,6 @@
 //!
 //! One thread applies all writes. Whatever has queued up goes into one batch and one fsync.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 use std::path::Path;
@@ -12,6 +11,7 @@ use parking_lot::{Condvar, Mutex};
 pub use sled::IVec;
 use tokio::sync::{mpsc, oneshot};
 
+use crate::atomic::{self, Writes};
 use crate::disk::Disk;
 use crate::folder;
 use crate::reserve::{Reserve, Room};
@@ -43,8 +43,6 @@ impl From<io::Error> for DatabaseError {
 }
 
 type Result<T> = std::result::Result<T, DatabaseError>;
-/// `None` removes the key.
-type Writes = BTreeMap<Vec<u8>, Option<IVec>>;
 type Reply = Box<dyn FnOnce(Result<()>) + Send>;
 type Job = Box<dyn FnOnce(&mut Transaction) -> Reply + Send>;
 
@@ -88,6 +86,7 @@ impl Database {
         reserve.make_room(0);
         let db =
             sled::Config::new().path(path).cache_capacity(cache_bytes).flush_every_ms(Some(2000)).open()?;
+        atomic::resume(&db)?;
         let disk = Disk::open(path, reserve)?;
 
         let shared = Arc::new(Shared { room, db, unsynced: Mutex::default(), synced: Condvar::new() });
@@ -203,9 +202,7 @@ impl Shared {
     }
 
     fn write_group(&self, writes: Arc<Writes>, disk: &mut Disk) -> Result<()> {
-        let bytes =
-            writes.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, |value| value.len()));
-        if !writes.is_empty() && !disk.reserve.make_room(bytes.sum::<usize>() as u64) {
+        if !writes.is_empty() && !disk.reserve.make_room(atomic::bytes(&writes) as u64) {
             return Err(DatabaseError::Full);
         }
         {
@@ -227,14 +224,7 @@ impl Shared {
     }
 
     fn write(&self, writes: &Writes, disk: &mut Disk) -> Result<()> {
-        let mut batch = sled::Batch::default();
-        for (key, value) in writes {
-            match value {
-                Some(value) => batch.insert(&key[..], value),
-                None => batch.remove(&key[..]),
-            }
-        }
-        self.db.apply_batch(batch)?;
+        atomic::apply(&self.db, writes)?;
         Ok(disk.sync(&self.db)?)
     }
 }

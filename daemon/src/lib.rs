@@ -2,6 +2,7 @@
 //! commits survive power loss, an HTTP listener, and request metrics. It knows nothing of shards or
 //! objects.
 
+mod atomic;
 pub mod database;
 mod disk;
 pub mod folder;

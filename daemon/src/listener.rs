@@ -24,7 +24,7 @@ use tokio_util::sync::CancellationToken;
 
 /// Further clients wait in the kernel's queue.
 const MAX_CONNECTIONS: u32 = 4096;
-const MAX_BUFFER_BYTES: usize = 256 << 10;
+const MAX_BUFFER_BYTES: usize = 128 << 10;
 /// How long requests in flight get to finish at shutdown.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 const LINGER: Duration = Duration::from_secs(2);

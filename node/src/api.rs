@@ -20,12 +20,14 @@ use fano_protocol::node::{
 use fano_protocol::{ShardId, mirror};
 use futures::{StreamExt, stream};
 
-use crate::{Node, PEER_TIMEOUT, StoreError, rebuild};
+use crate::{Node, PEER_TIMEOUT, StoreError, batches, rebuild};
 
 pub fn router(node: Arc<Node>) -> Router {
     Router::new()
         .route("/v1/shards", get(list))
         .route("/v1/shards/{id}", get(read).put(write))
+        .route("/v1/writes", post(batches::write))
+        .route("/v1/reads", post(batches::read))
         .route("/v1/deletions", post(delete))
         .route("/v1/rebuilds", post(rebuild))
         .route("/v1/verifications", post(verify))
@@ -46,6 +48,8 @@ async fn guard(State(node): State<Arc<Node>>, request: Request, next: Next) -> R
         Some("/v1/shards") => "list",
         Some("/v1/shards/{id}") if request.method() == Method::PUT => "write",
         Some("/v1/shards/{id}") => "read",
+        Some("/v1/writes") => "write",
+        Some("/v1/reads") => "read",
         Some("/v1/deletions") => "delete",
         Some("/v1/rebuilds") => "rebuild",
         Some("/v1/verifications") => "verify",
@@ -169,7 +173,14 @@ async fn rebuild(State(node): State<Arc<Node>>, Json(job): Json<RebuildJob>) -> 
 
 impl IntoResponse for StoreError {
     fn into_response(self) -> Response {
-        let status = match self {
+        (self.report(), self.to_string()).into_response()
+    }
+}
+
+impl StoreError {
+    /// Logs it if the fault is this node's, and says what status it gets.
+    pub(crate) fn report(&self) -> StatusCode {
+        match self {
             Self::Missing | Self::Damaged(_) => StatusCode::GONE,
             Self::Exists => StatusCode::CONFLICT,
             Self::Full | Self::Database(DatabaseError::Full) => StatusCode::INSUFFICIENT_STORAGE,
@@ -178,7 +189,6 @@ impl IntoResponse for StoreError {
                 tracing::error!("{self}");
                 StatusCode::INTERNAL_SERVER_ERROR
             }
-        };
-        (status, self.to_string()).into_response()
+        }
     }
 }

@@ -55,19 +55,30 @@ impl Copies {
         *self.stamps.lock()
     }
 
-    /// Returns once they, or newer ones, are durable. No key may be there twice.
+    /// Returns once they, or newer ones, are durable.
     pub async fn store(&self, copies: Vec<RecordCopy>) -> Result<(), DatabaseError> {
-        let highest = copies.iter().map(|copy| copy.stamp).max().unwrap_or(0);
-        self.commit(Stamps { floor: 0, highest }, move |transaction| {
+        self.db.commit(self.storing(copies)).await
+    }
+
+    /// The same, as a part of another commit.
+    pub fn storing(
+        &self,
+        mut copies: Vec<RecordCopy>,
+    ) -> impl FnOnce(&mut Transaction) -> Result<(), DatabaseError> + use<> {
+        // A transaction does not see its own writes, so of two copies of a key the newer must come last.
+        copies.sort_by_key(|copy| copy.stamp);
+        let stamps = self.stamps.clone();
+        move |transaction| {
+            let Some(highest) = copies.last().map(|copy| copy.stamp) else { return Ok(()) };
             for RecordCopy { key, stamp, value } in copies {
                 let key = [PREFIX, &key].concat();
                 if stamp_of(transaction, &key)? < Some(stamp) {
                     transaction.put(key, CopyRecord { stamp, value }.encode());
                 }
             }
+            stamps.lock().highest = raise(transaction, Stamps { floor: 0, highest })?.highest;
             Ok(())
-        })
-        .await
+        }
     }
 
     /// The next page, in key order. An empty one is the last.
@@ -99,7 +110,12 @@ impl Copies {
 
     /// Once this is durable, [`Copies::drop_obsolete`] may forget deletions below it.
     pub async fn raise_floor(&self, floor: u64) -> Result<(), DatabaseError> {
-        self.commit(Stamps { floor, highest: floor }, |_| Ok(())).await
+        let raised =
+            self.db.commit(move |transaction| raise(transaction, Stamps { floor, highest: floor })).await?;
+        let mut stamps = self.stamps.lock();
+        *stamps =
+            Stamps { floor: stamps.floor.max(raised.floor), highest: stamps.highest.max(raised.highest) };
+        Ok(())
     }
 
     pub async fn drop_obsolete(&self) -> Result<(), DatabaseError> {
@@ -122,26 +138,13 @@ impl Copies {
             self.db.commit(remove).await?;
         }
     }
+}
 
-    async fn commit(
-        &self,
-        at_least: Stamps,
-        change: impl FnOnce(&mut Transaction) -> Result<(), DatabaseError> + Send + 'static,
-    ) -> Result<(), DatabaseError> {
-        let raise = move |floor: &mut u64, highest: &mut u64| {
-            (*floor, *highest) = (at_least.floor.max(*floor), at_least.highest.max(*highest))
-        };
-        let with_stamps = move |transaction: &mut Transaction| {
-            let mut stamps: StampsRecord = transaction.load(STAMPS_KEY)?.unwrap_or_default();
-            raise(&mut stamps.floor, &mut stamps.highest);
-            transaction.put(STAMPS_KEY, stamps.encode());
-            change(transaction)
-        };
-        self.db.commit(with_stamps).await?;
-        let Stamps { floor, highest } = &mut *self.stamps.lock();
-        raise(floor, highest);
-        Ok(())
-    }
+fn raise(transaction: &mut Transaction, at_least: Stamps) -> Result<Stamps, DatabaseError> {
+    let old: StampsRecord = transaction.load(STAMPS_KEY)?.unwrap_or_default();
+    let (floor, highest) = (old.floor.max(at_least.floor), old.highest.max(at_least.highest));
+    transaction.put(STAMPS_KEY, StampsRecord { floor, highest }.encode());
+    Ok(Stamps { floor, highest })
 }
 
 fn stamp_of(transaction: &Transaction, key: &[u8]) -> Result<Option<u64>, DatabaseError> {

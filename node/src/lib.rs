@@ -2,11 +2,10 @@
 //! nothing of objects or of the catalog, and deletes only what it is told to.
 
 mod api;
-mod cells;
+mod batches;
 mod copies;
 mod heartbeat;
 mod metrics;
-mod payloads;
 mod rebuild;
 mod store;
 

@@ -41,10 +41,8 @@ async fn compute(
     targets: &[mpsc::Sender<Frame>],
 ) -> Result<RebuildOutcome, RebuildOutcome> {
     let rows = 0..job.data_cell_bytes.len();
-    let open = |helper| {
-        node.peers.read(helper, rows.clone(), job.purpose).map_err(|error| helper_failed(helper, &error))
-    };
-    let mut readers = try_join_all(job.helpers.iter().map(open)).await?;
+    let mut readers =
+        Vec::from_iter(job.helpers.iter().map(|helper| node.peers.read(helper, rows.clone(), job.purpose)));
     let (mut bytes_read, mut bytes_written) = (0, 0);
     let mut digests = vec![Digest::default(); targets.len()];
 

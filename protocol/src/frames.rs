@@ -89,8 +89,7 @@ impl<S: Stream<Item = Result<Bytes, E>> + Unpin, E> CellReader<S> {
         let mut header = self.take(HEADER_BYTES).await?;
         let (length, checksum) = (header.get_u32_le() as usize, header.get_u32_le());
         if length == 0 {
-            // Reading to the end of the body lets the connection be used again.
-            self.chunks.next().await;
+            self.finish().await;
             return if checksum == self.digest.0 { Ok(None) } else { Err(FrameError::BadDigest) };
         }
         if length > MAX_CELL_BYTES {
@@ -99,6 +98,11 @@ impl<S: Stream<Item = Result<Bytes, E>> + Unpin, E> CellReader<S> {
         let cell = Cell::new(self.take(length).await?);
         self.digest.add(cell.crc);
         if cell.crc == checksum { Ok(Some(cell)) } else { Err(FrameError::BadCell) }
+    }
+
+    /// Reading to the end of the body lets the connection be used again.
+    pub async fn finish(&mut self) {
+        self.chunks.next().await;
     }
 
     async fn take(&mut self, length: usize) -> Result<Bytes, FrameError> {

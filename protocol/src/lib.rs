@@ -1,6 +1,7 @@
 //! The ids and the messages that cross a Fano cluster's network.
 
 pub mod admin;
+pub mod batch;
 pub mod frames;
 mod ids;
 pub mod mirror;

@@ -14,7 +14,7 @@ pub const NODE_HEADER: &str = "x-fano-node";
 pub const MAX_PAGE: usize = 2000;
 
 /// A node and where to reach it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct NodeAddress {
     pub id: NodeId,
     /// `HOST:PORT`.

@@ -28,6 +28,11 @@ impl Budget {
         Self { free: Arc::new(Semaphore::new(units as usize)), units }
     }
 
+    /// Whether so many requests are in flight that a new one should make do with less.
+    pub fn is_crowded(&self) -> bool {
+        self.free.available_permits() < self.units as usize * 7 / 8
+    }
+
     /// A request larger than the whole budget runs alone.
     pub async fn reserve(&self, bytes: u64) -> Result<Reservation, Busy> {
         let units = bytes.div_ceil(UNIT_BYTES).min(self.units.into()) as u32;

@@ -143,9 +143,23 @@ async fn the_admin_api_and_the_nodes_each_need_their_own_secret() {
         format!("PUT {shard}"),
         "POST v1/deletions".into(),
         "POST v1/rebuilds".into(),
+        "POST v1/writes".into(),
+        "POST v1/reads".into(),
+        "POST v1/verifications".into(),
+        "PUT v1/copies".into(),
+        "POST v1/copies/list".into(),
+        "PUT v1/copies/floor".into(),
+        "GET v1/identity".into(),
     ];
-    let doors = ["GET api/v1/status", "GET api/v1/targets", "GET api/v1/repairs", "GET api/v1/locate/b00/a"]
-        .map(|route| (&admin, route, ADMIN_TOKEN));
+    let doors = [
+        "GET api/v1/status",
+        "GET api/v1/targets",
+        "GET api/v1/repairs",
+        "GET api/v1/locate/b00/a",
+        "POST api/v1/scrub",
+        "PUT api/v1/drains/none",
+    ]
+    .map(|route| (&admin, route, ADMIN_TOKEN));
     let doors = doors.into_iter().chain([(&admin, "POST cluster/v1/heartbeat", CLUSTER_SECRET)]);
     for (port, route, key) in doors.chain(node_routes.iter().map(|route| (&node, &**route, CLUSTER_SECRET))) {
         port.ask(route, &[("x-fano-node", &id)]).await.expect(401);

@@ -174,3 +174,38 @@ fn a_closed_pipe_is_not_an_error() {
     let output = fano().args(["codes", "list"]).stdout(writer).output().unwrap();
     assert!(output.status.success() && output.stderr.is_empty());
 }
+
+#[tokio::test]
+async fn bench_measures_checks_and_cleans_up() {
+    let cluster = Setup { locked: true, ..Setup::default() }.start().await;
+    let bench = |flags: &str| {
+        let flags = format!("bench --endpoint {} --size 1500KiB --duration 200ms {flags}", cluster.s3.url);
+        cluster.command(&Vec::from_iter(flags.split(' ')))
+    };
+    assert!(bench("--operations put,get,list").unwrap().contains("LIST"));
+    cluster.s3.get("fano-bench").await.expect_error(404, "NoSuchBucket");
+
+    let report: Value =
+        serde_json::from_str(&bench("--operations put --objects 1 --keep --json").unwrap()).unwrap();
+    let put = &report["results"][0];
+    assert_eq!(
+        (&put["operation"], &put["requests"], &put["bytes"]),
+        (&"put".into(), &1.into(), &1_536_000.into())
+    );
+    assert!(put["latency_ms"]["p99"].as_f64() > Some(0.0));
+    bench("--operations get").unwrap();
+    let key = cluster.s3.get("fano-bench").await.values("Key").remove(0);
+    cluster.s3.put(&format!("fano-bench/{key}"), "something else").await.expect(200);
+    assert!(bench("--operations get").unwrap_err().contains("came back with other bytes"));
+}
+
+#[tokio::test]
+async fn the_kernels_can_be_forced_to_any_tier_that_the_processor_has() {
+    for tier in fano_codes::Tier::available().iter().map(ToString::to_string) {
+        let cluster =
+            Setup { server_flags: &["--log", "debug", "--kernels", &tier], ..Setup::default() }.start().await;
+        assert!(cluster.server.log().contains(&format!("coding with the {tier} kernels")));
+    }
+    let refusal = run(fano().args(["node", "--dir", "unused"]).env("FANO_KERNELS", "mmx")).unwrap_err();
+    assert!(refusal.contains("this processor can run portable"), "{refusal}");
+}

@@ -423,7 +423,19 @@ async fn metrics_count_what_happened() {
     }
     assert_eq!(cluster.node_total(r#"fano_node_written_bytes_total{purpose="client"}"#).await, 2000);
     assert_eq!(cluster.node_total(r#"fano_node_read_bytes_total{purpose="client"}"#).await, 1000);
-    assert_eq!(cluster.node_total(r#"fano_node_requests_total{operation="write",status="204"}"#).await, 4);
+    assert_eq!(cluster.node_total(r#"fano_node_requests_total{operation="write",status="200"}"#).await, 4);
     let targets = cluster.s3.at(&cluster.server.urls[1]).get("api/v1/targets").await.text();
     assert!(cluster.nodes.iter().all(|node| targets.contains(node.address())));
+}
+
+#[tokio::test]
+async fn small_objects_share_their_requests_to_the_nodes_but_not_their_failures() {
+    let cluster = Setup { nodes: 4, ..Setup::default() }.start().await;
+    let objects = cluster.fill(100, 10_000).await;
+    std::fs::remove_file(cluster.shard_file("b00/7", 0).await).unwrap();
+    join_all(objects.iter().map(async |(path, body)| cluster.s3.get(path).await.expect_bytes(body))).await;
+    assert_eq!(cluster.server_metric("fano_degraded_reads_total").await, 1);
+    assert_eq!(cluster.server_metric("fano_damaged_shards_total").await, 1);
+    let writes = cluster.node_total(r#"fano_node_requests_total{operation="write",status="200"}"#).await;
+    assert!((4..700).contains(&writes), "400 shards and 300 copies took {writes} requests");
 }

@@ -1,14 +1,16 @@
-//! The loops that touch every byte, in one version for each tier of vector instructions.
+//! The loops that touch every byte, compiled once for each tier of vector instructions.
 #![allow(unsafe_code)]
 
-mod gf256;
 pub(crate) mod packed;
-mod xor;
+pub(crate) mod plain;
+mod ternary;
+mod vector;
 
 use std::fmt;
-use std::sync::LazyLock;
+use std::str::FromStr;
+use std::sync::OnceLock;
 
-use crate::Matrix;
+use self::vector::Vector;
 
 /// A set of vector instructions that this processor has. There is no way to name one that it lacks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,19 +18,34 @@ pub struct Tier(Instructions);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Instructions {
-    /// Whatever the build target guarantees, which the compiler vectorises for.
     Portable,
     #[cfg(target_arch = "x86_64")]
     Avx2,
+    #[cfg(target_arch = "x86_64")]
+    Avx512,
+    #[cfg(target_arch = "aarch64")]
+    Neon,
 }
 
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("this processor can run {}", Vec::from_iter(Tier::available().iter().map(Tier::to_string)).join(", "))]
+pub struct NoSuchTier;
+
+static CURRENT: OnceLock<Tier> = OnceLock::new();
+
 impl Tier {
+    pub const PORTABLE: Self = Self(Instructions::Portable);
+
     /// The tiers that this processor can run, slowest first.
     pub fn available() -> Vec<Self> {
         let tiers = [
             (Instructions::Portable, true),
             #[cfg(target_arch = "x86_64")]
             (Instructions::Avx2, is_x86_feature_detected!("avx2")),
+            #[cfg(target_arch = "x86_64")]
+            (Instructions::Avx512, is_x86_feature_detected!("avx512bw") && is_x86_feature_detected!("gfni")),
+            #[cfg(target_arch = "aarch64")]
+            (Instructions::Neon, std::arch::is_aarch64_feature_detected!("neon")),
         ];
         tiers
             .into_iter()
@@ -37,70 +54,96 @@ impl Tier {
             .collect()
     }
 
-    pub fn best() -> Self {
-        static BEST: LazyLock<Tier> =
-            LazyLock::new(|| Tier::available().pop().expect("portable is always there"));
-        *BEST
+    /// The tier that transforms use: the one that was forced, or else the fastest that computes a sample
+    /// as the portable one does.
+    pub fn current() -> Self {
+        *CURRENT.get_or_init(|| {
+            Self::available()
+                .into_iter()
+                .rfind(|tier| tier.sample() == Self::PORTABLE.sample())
+                .unwrap_or(Self::PORTABLE)
+        })
     }
 
-    /// Runs `kernel` compiled for this tier.
-    fn run(self, kernel: impl Kernel) {
+    /// Makes this the current tier. False if a transform has settled on another already.
+    pub fn force(self) -> bool {
+        *CURRENT.get_or_init(|| self) == self
+    }
+
+    fn sample(self) -> Vec<Vec<u8>> {
+        let mut cells = vec![vec![0; 1000]; 2];
+        cells.iter_mut().zip(0..).for_each(|(cell, seed)| fastrand::Rng::with_seed(seed).fill(cell));
+        let (inputs, mut samples) = ([&cells[0][..], &cells[1]], Vec::new());
+        for (order, constants) in [(2, [1, 1, 0, 1]), (3, [1, 2, 0, 1]), (256, [2, 29, 143, 255])] {
+            let matrix = crate::Field::of_order(order)
+                .and_then(|field| crate::Matrix::new(field, 2, 2, constants.into()));
+            let transform =
+                matrix.and_then(|matrix| crate::Transform::new(2, vec![0, 1], vec![2, 3], matrix));
+            samples.extend(transform.expect("the sample is well formed").compute_with(self, 1000, &inputs));
+        }
+        samples
+    }
+
+    pub(crate) fn run(self, kernel: impl Kernel) {
         #[cfg(target_arch = "x86_64")]
         #[target_feature(enable = "avx2")]
         fn with_avx2(kernel: impl Kernel) {
-            kernel.run();
+            // SAFETY: this function runs only with the instructions.
+            unsafe { kernel.run::<vector::x86::Avx2>() }
         }
 
-        match self.0 {
-            Instructions::Portable => kernel.run(),
-            // SAFETY: a `Tier` is made only for instructions that the processor has.
-            #[cfg(target_arch = "x86_64")]
-            Instructions::Avx2 => unsafe { with_avx2(kernel) },
+        #[cfg(target_arch = "x86_64")]
+        #[target_feature(enable = "avx512bw,gfni")]
+        fn with_avx512(kernel: impl Kernel) {
+            // SAFETY: this function runs only with the instructions.
+            unsafe { kernel.run::<vector::x86::Avx512>() }
+        }
+
+        // SAFETY: a `Tier` is made only for instructions that the processor has.
+        unsafe {
+            match self.0 {
+                Instructions::Portable => kernel.run::<vector::Portable>(),
+                #[cfg(target_arch = "x86_64")]
+                Instructions::Avx2 => with_avx2(kernel),
+                #[cfg(target_arch = "x86_64")]
+                Instructions::Avx512 => with_avx512(kernel),
+                #[cfg(target_arch = "aarch64")]
+                Instructions::Neon => kernel.run::<vector::arm::Neon>(),
+            }
         }
     }
 }
 
 impl fmt::Display for Tier {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self.0 {
+        f.pad(match self.0 {
             Instructions::Portable => "portable",
             #[cfg(target_arch = "x86_64")]
             Instructions::Avx2 => "avx2",
+            #[cfg(target_arch = "x86_64")]
+            Instructions::Avx512 => "avx512",
+            #[cfg(target_arch = "aarch64")]
+            Instructions::Neon => "neon",
         })
     }
 }
 
-/// A loop in plain Rust that the compiler vectorises. `run` must be `#[inline(always)]`, or it is not
-/// compiled anew for each tier.
-trait Kernel {
-    fn run(self);
+impl FromStr for Tier {
+    type Err = NoSuchTier;
+
+    fn from_str(name: &str) -> Result<Self, NoSuchTier> {
+        let name = name.trim().replace('-', "");
+        Self::available()
+            .into_iter()
+            .find(|tier| tier.to_string().eq_ignore_ascii_case(&name))
+            .ok_or(NoSuchTier)
+    }
 }
 
-/// Outputs are computed a tile at a time, so that each input is fetched from memory once.
-const TILE_BYTES: usize = 2048;
-
-/// Multiplies cells of GF(2) or GF(256) symbols by a matrix. Rows of zeros and ones are plain XOR.
-pub(crate) fn combine_plain(tier: Tier, coefficients: &Matrix, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-    enum Row<'a> {
-        Xor(Vec<&'a [u8]>),
-        Products(Vec<gf256::Term<'a>>),
-    }
-    let rows = Vec::from_iter(coefficients.rows().map(|row| {
-        let terms = row.iter().zip(inputs).filter(|&(&factor, _)| factor != 0);
-        match row.iter().all(|&factor| factor <= 1) {
-            true => Row::Xor(terms.map(|(_, &input)| input).collect()),
-            false => Row::Products(terms.map(|(&factor, input)| gf256::Term::new(factor, input)).collect()),
-        }
-    }));
-    let length = outputs[0].len();
-    let tile_bytes = if outputs.len() == 1 { length.max(1) } else { TILE_BYTES };
-    for offset in (0..length).step_by(tile_bytes) {
-        for (row, output) in rows.iter().zip(&mut *outputs) {
-            let output = &mut output[offset..length.min(offset + tile_bytes)];
-            match row {
-                Row::Xor(inputs) => tier.run(xor::Sum { inputs, offset, output }),
-                Row::Products(terms) => gf256::sum(tier, terms, offset, output),
-            }
-        }
-    }
+pub(crate) trait Kernel {
+    /// Must be `#[inline(always)]`, or it is not compiled anew for each tier.
+    ///
+    /// # Safety
+    /// The processor has `V`'s instructions.
+    unsafe fn run<V: Vector>(self);
 }

@@ -5,7 +5,6 @@ use std::collections::HashMap;
 use fano_protocol::NodeId;
 use fano_protocol::admin::NodeState;
 use fano_protocol::node::NodeAddress;
-use md5::{Digest, Md5};
 
 use super::{Cluster, Member, Node};
 use crate::catalog::records::Duty;
@@ -43,7 +42,7 @@ impl Cluster {
     /// The nodes that might take a copy of the record with this key, best first. The order is the key's
     /// own, so that a change lands on the copies that it outdates, and it takes the zones in turn.
     pub fn record_holders(&self, key: &[u8]) -> Vec<NodeAddress> {
-        let seed = u64::from_le_bytes(*Md5::digest(key).first_chunk().expect("MD5 has 16 bytes"));
+        let seed = u64::from_le_bytes(*fast_md5::digest(key).first_chunk().expect("MD5 has 16 bytes"));
         let mut nodes = self.willing(|member| member.usage.is_some());
         nodes.sort_by_cached_key(|node| {
             let id =

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use base64_simd::STANDARD as BASE64;
 use bytes::Bytes;
 use fano_protocol::UploadId;
+use fast_md5::Md5;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use http::HeaderMap;
-use md5::{Digest, Md5};
 use s3s::dto::StreamingBlob;
 use s3s::{S3Error, S3Request, S3Result, StdError, TrailingHeaders, s3_error};
 
@@ -178,7 +178,7 @@ impl Verifier {
                 "the body is shorter than its declared length, so nothing was stored"
             ));
         }
-        let md5: [u8; 16] = self.md5.finalize_reset().into();
+        let md5 = std::mem::replace(&mut self.md5, Md5::new()).finalize();
         if self.claims.md5.is_some_and(|claimed| claimed != md5) {
             return Err(s3_error!(BadDigest, "the Content-MD5 that was sent does not match the data"));
         }

@@ -5,7 +5,6 @@ use std::ops::Range;
 
 use fano_protocol::{UploadId, now_ms};
 use hex_simd::AsciiCase;
-use md5::{Digest, Md5};
 use s3s::dto::{self, *};
 use s3s::{S3Request, S3Result, s3_error};
 
@@ -266,7 +265,7 @@ impl Gateway {
 /// The MD5 of the parts' MD5s, and their number.
 fn multipart_etag(listed: &[CompletedPart]) -> String {
     let md5s = listed.iter().filter_map(|part| hex_simd::decode_to_vec(part.e_tag.as_ref()?.value()).ok());
-    let digest = md5s.fold(Md5::new(), Md5::chain_update).finalize();
+    let digest = fast_md5::digest(&Vec::from_iter(md5s).concat());
     format!("{}-{}", hex_simd::encode_to_string(digest, AsciiCase::Lower), listed.len())
 }
 

@@ -9,7 +9,6 @@ use fano_codes::{Code, DataLost, Field, Matrix, Plan, Planner, ShardSet, Spec, T
 use fano_daemon::blocking;
 use fano_daemon::stored::{DecodeError, Stored};
 use fano_protocol::CodeId;
-use md5::{Digest, Md5};
 use parking_lot::Mutex;
 
 use super::Error;
@@ -139,8 +138,8 @@ impl Codecs {
         })
         .await;
         let encoded = record.encode();
-        let id =
-            CodeId::from_bytes(&Md5::digest(&encoded)[..CodeId::BYTES]).expect("the hash is cut to size");
+        let id = CodeId::from_bytes(&fast_md5::digest(&encoded)[..CodeId::BYTES])
+            .expect("the hash is cut to size");
         // Two codes under one id would garble each other's stripes, however unlikely that is.
         if self.catalog.get_or_insert(&id, &record).await?.record.encode() != encoded {
             return Err(CatalogError::from(DecodeError::Corrupt { kind: CodeRecord::KIND }).into());

@@ -19,7 +19,7 @@ use super::{Codec, Error, Pin, Stripes};
 use crate::catalog::records::{Extent, Stripe};
 use crate::catalog::{Row, Span};
 
-/// The row being fetched, the one queued and the one being sent.
+/// The row being fetched, the one being sent, and what the connections' buffers hold.
 const ROWS_IN_FLIGHT: u64 = 3;
 /// How far ahead a read looks for stripes that are beyond saving, before it starts.
 const STRIPES_CHECKED_AHEAD: usize = 4096;
@@ -83,7 +83,8 @@ impl Stripes {
                 if let Some(ahead) = ahead.take().filter(|_| !self.cluster.all_answer()) {
                     self.check_readable(ahead.collect()).await?;
                 }
-                if sender.send(Ok(row)).await.is_err() {
+                // The next row is not fetched until this one is being sent.
+                if sender.send(Ok(row)).await.is_err() || sender.reserve().await.is_err() {
                     return Ok(());
                 }
             }

@@ -167,15 +167,12 @@ impl<'a> StripeReader<'a> {
 
 impl Helper {
     async fn cell(&mut self, stripes: &Stripes, row: usize, length: usize) -> Result<Bytes, NodeError> {
-        if row >= self.rows.end {
+        if !self.rows.contains(&row) {
             return Ok(Bytes::new());
         }
-        let cells = match &mut self.cells {
-            Some(cells) => cells,
-            unopened => {
-                unopened.insert(stripes.nodes.read(&self.shard, self.rows.clone(), Purpose::Client).await?)
-            }
-        };
-        Ok(if row < self.rows.start { Bytes::new() } else { cells.next(length).await?.bytes })
+        let cells = self
+            .cells
+            .get_or_insert_with(|| stripes.nodes.read(&self.shard, self.rows.clone(), Purpose::Client));
+        Ok(cells.next(length).await?.bytes)
     }
 }

@@ -208,16 +208,20 @@ impl Transfer {
             (stripes.clone(), spares.clone(), Arc::new(Mutex::new(node.address.id)));
         let reported = current.clone();
         let task = tokio::spawn(async move {
-            let is_whole = matches!(first.last(), Some(Frame::End(_)));
             let mut rest = Some(rest);
             while let Some(untouched) = rest {
                 // The body takes the receiver only when it wants more than `first`.
                 let offered = Arc::new(Mutex::new(Some(untouched)));
-                let more = later_frames(offered.clone()).take(if is_whole { 0 } else { usize::MAX });
-                let body = stream::iter(first.clone()).chain(more);
-                let Err(error) = stripes.nodes.write(&node.address, id, Purpose::Client, body).await else {
-                    return true;
+                let written = match &first[..] {
+                    [Frame::Cell(cell), Frame::End(_)] => {
+                        stripes.nodes.write_cell(&node.address, id, Purpose::Client, cell.clone()).await
+                    }
+                    _ => {
+                        let body = stream::iter(first.clone()).chain(later_frames(offered.clone()));
+                        stripes.nodes.write(&node.address, id, Purpose::Client, body).await
+                    }
                 };
+                let Err(error) = written else { return true };
                 tracing::debug!("cannot write shard {id} to {}: {error}", node.address.address);
                 stripes.cluster.report(node.address.id, &error);
                 let Some(spare) = spares.replace(&node) else { break };

@@ -16,6 +16,8 @@ use crate::catalog::records::{Extent, Garbage, Stripe};
 use crate::catalog::{Batch, Revision};
 
 const SHARD_BYTES: usize = 4 << 20;
+/// A part that fits one row of such cells travels in batches, with others.
+const LONE_CELL_BYTES: usize = 256 << 10;
 /// The row being filled, the one being sent, and what the sockets' buffers hold.
 const ROWS_IN_FLIGHT: u64 = 3;
 const REQUEST_OVERHEAD_BYTES: u64 = 64 << 10;
@@ -49,7 +51,11 @@ impl Stripes {
             return Err(Error::CatalogFull.into());
         }
         let (n, k) = (codec.code().n(), codec.code().k());
-        let cell_bytes: usize = if n <= 16 { 128 << 10 } else { 64 << 10 };
+        let cell_bytes = match size_hint {
+            Some(bytes) if bytes <= (k * LONE_CELL_BYTES) as u64 => LONE_CELL_BYTES,
+            _ if n <= 16 && !self.memory.is_crowded() => 128 << 10,
+            _ => 64 << 10,
+        };
         let (id, stripe_bytes) = (upload.random_part(), (k * SHARD_BYTES) as u64);
         let mut expected = size_hint.unwrap_or(u64::MAX);
         let cells_in_flight = expected.div_ceil(k as u64).min(ROWS_IN_FLIGHT * cell_bytes as u64);

@@ -120,15 +120,15 @@ async fn a_node_syncs_a_shard_and_then_its_record_before_it_answers() {
             let cells = [(); 3].map(|()| Cell::new(marker.repeat(repeats).into()));
             let end = Frame::End(Digest::of(cells.iter().map(|cell| cell.crc)));
             let frames = futures::stream::iter(cells.map(Frame::Cell).into_iter().chain([end]));
-            client
-                .write(&address, UploadId::random().part(0).stripe(0).shard(0, 0), Purpose::Client, frames)
-                .await
-                .unwrap();
-            expect_durable(
-                &before_acknowledgement(node, "204", index + 1).await,
-                &marker,
-                &node.dir.join("db/db"),
-            );
+            let (id, log) = (|| UploadId::random().part(0).stripe(0).shard(0, 0), node.dir.join("db/db"));
+            client.write(&address, id(), Purpose::Client, frames).await.unwrap();
+            // The first answer was to say who it is.
+            expect_durable(&before_acknowledgement(node, "", 2 * index + 2).await, &marker, &log);
+
+            let marker = format!("batched{index}");
+            let cell = Cell::new(marker.repeat(repeats.min(10_000)).into());
+            client.write_cell(&address, id(), Purpose::Client, cell).await.unwrap();
+            expect_durable(&before_acknowledgement(node, "", 2 * index + 3).await, &marker, &log);
         }
     }
 }

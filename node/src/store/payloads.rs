@@ -3,6 +3,7 @@
 //! A file means nothing until a record in sled owns it. It is durable before that record is written,
 //! and is removed after the record is, so a crash can leave a stray file but never a dangling record.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -10,7 +11,6 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use fano_daemon::folder;
 use fano_protocol::ShardId;
-use fano_protocol::frames::crc32c;
 
 /// Every method blocks.
 pub struct Payloads {
@@ -36,10 +36,11 @@ impl Payloads {
         File::create(self.path(id)).inspect_err(|_| made.store(false, Ordering::Release))
     }
 
-    /// Makes the file durable, under its name.
-    pub fn sync(&self, id: ShardId, file: &File) -> io::Result<()> {
-        file.sync_data()?;
-        folder::sync_parent(&self.path(id))
+    /// Makes the names of these shards' files durable.
+    pub fn sync_names(&self, ids: impl Iterator<Item = ShardId>) -> io::Result<()> {
+        BTreeSet::from_iter(ids.map(subfolder_of))
+            .into_iter()
+            .try_for_each(|number| File::open(self.subfolder(number))?.sync_all())
     }
 
     pub fn read(&self, id: ShardId) -> io::Result<File> {
@@ -71,6 +72,8 @@ impl Payloads {
     }
 }
 
+/// The byte of the upload's time that changes about four times a second. Shards that are written together
+/// share the sync of their folder, and over a minute they spread over all.
 fn subfolder_of(id: ShardId) -> u8 {
-    crc32c(id.as_bytes()) as u8
+    id.as_bytes()[4]
 }

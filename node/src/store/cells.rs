@@ -1,12 +1,12 @@
 //! Reads a stored shard's cells back, from its record or from its file.
 
 use std::fs::File;
-use std::io::Read;
 
 use bytes::Bytes;
 use fano_daemon::blocking;
 use fano_protocol::frames::{Cell, crc32c};
 use futures::Stream;
+use rustix::buffer::spare_capacity;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -42,6 +42,10 @@ impl StoredCells {
         stored
     }
 
+    pub fn into_first(self) -> Option<Cell> {
+        self.ready
+    }
+
     /// The bytes that match their checksums: `Ok` if that is all of them. Blocks.
     pub fn verify(mut self) -> Result<u64, u64> {
         let cells = self.ready.take().into_iter().chain(std::iter::from_fn(|| self.read_cell()));
@@ -71,8 +75,16 @@ impl StoredCells {
             Source::Inline(rest) => rest.split_to(rest.len().min(length as usize)),
             Source::File(file) => {
                 let mut buffer = Vec::with_capacity(length as usize);
-                if let Err(error) = file.take(length.into()).read_to_end(&mut buffer) {
-                    tracing::warn!("cannot read a shard: {error}");
+                while buffer.len() < length as usize {
+                    match rustix::io::retry_on_intr(|| rustix::io::read(&*file, spare_capacity(&mut buffer)))
+                    {
+                        Ok(0) => break,
+                        Ok(_) => {}
+                        Err(error) => {
+                            tracing::warn!("cannot read a shard: {error}");
+                            break;
+                        }
+                    }
                 }
                 buffer.into()
             }

@@ -1,12 +1,14 @@
 //! The shards of one node. sled is the store of record: every shard has a record there with its
 //! checksums, and a small one its bytes too. Larger payloads are in files that their records own.
 
+mod cells;
+mod payloads;
+mod writing;
+
 use std::collections::HashSet;
-use std::fs::File;
-use std::io::{self, ErrorKind, Seek, SeekFrom, Write};
+use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::pin::pin;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -16,13 +18,12 @@ use fano_daemon::{blocking, uncancellable};
 use fano_protocol::frames::{Cell, Digest, FrameError};
 use fano_protocol::node::{ListedShard, MAX_PAGE, Usage};
 use fano_protocol::{ClusterId, NodeId, ShardId, now_ms};
-use futures::{Stream, TryStreamExt};
 use parking_lot::Mutex;
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-use crate::cells::{CellRecord, Source, StoredCells, total_bytes};
-use crate::payloads::Payloads;
+use self::cells::{CellRecord, Source, StoredCells, total_bytes};
+use self::payloads::Payloads;
 
 const MAX_SHARD_BYTES: u64 = 64 << 20;
 /// Left free for the database and for writes under way, or an eighth of the disk if that is less.
@@ -181,31 +182,6 @@ impl Store {
         Usage { shards, bytes, free_bytes: on_disk.min(allowed) }
     }
 
-    /// Stores the cells as a new shard, and returns its size once it is durable. If the stream fails,
-    /// nothing is stored.
-    pub async fn write(
-        &self,
-        id: ShardId,
-        cells: impl Stream<Item = Result<Cell, FrameError>>,
-    ) -> Result<u64, StoreError> {
-        let claim = self.claim(id).ok_or(StoreError::Exists)?;
-        let mut draft = Draft { claim, cells: Vec::new(), unwritten: Vec::new(), file: None };
-        let (mut cells, mut bytes, free_bytes) = (pin!(cells), 0, self.usage().free_bytes);
-        while let Some(cell) = cells.try_next().await? {
-            if bytes > self.0.limits.inline_max_bytes {
-                draft = blocking(move || draft.spill().map(|()| draft)).await?;
-            }
-            bytes += cell.bytes.len() as u64;
-            if bytes > free_bytes.min(MAX_SHARD_BYTES) {
-                return Err(if bytes > free_bytes { StoreError::Full } else { StoreError::TooLarge });
-            }
-            draft.cells.push(CellRecord { bytes: cell.bytes.len() as u32, crc: cell.crc });
-            draft.unwritten.push(cell.bytes);
-        }
-        uncancellable(draft.commit(bytes)).await?;
-        Ok(bytes)
-    }
-
     /// Opens some cells of a shard whose digest should be `digest`, and reads the first. With `None` it opens
     /// them all, and bypasses the page cache.
     pub async fn read(
@@ -215,35 +191,13 @@ impl Store {
         cells: Option<Range<usize>>,
     ) -> Result<StoredCells, StoreError> {
         let store = self.0.clone();
-        blocking(move || {
-            let record = store.db.get(&shard_key(id))?.ok_or(StoreError::Missing)?;
-            let damaged = |reason: &dyn ToString| StoreError::Damaged(reason.to_string());
-            let record = ShardRecord::decode(&record).map_err(|error| damaged(&error))?;
-            if digest.is_some_and(|digest| digest != record.digest()) {
-                return Err(damaged(&"it is not the one that the catalog describes"));
-            }
-            let (is_scrub, cells) = (cells.is_none(), cells.unwrap_or(0..record.cells.len()));
-            let wanted = record.cells.get(cells.clone()).ok_or_else(|| damaged(&"it has too few cells"))?;
-            let offset = total_bytes(&record.cells[..cells.start]);
-            let source = match record.inline {
-                Some(bytes) => Source::Inline(bytes.slice(bytes.len().min(offset as usize)..)),
-                None => {
-                    let mut file =
-                        store.payloads.read(id).map_err(|error| match Errno::from_io_error(&error) {
-                            Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM) => error.into(),
-                            _ => damaged(&format!("its file cannot be opened: {error}")),
-                        })?;
-                    #[cfg(target_os = "linux")]
-                    if is_scrub {
-                        _ = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed);
-                    }
-                    file.seek(SeekFrom::Start(offset))?;
-                    Source::File(file)
-                }
-            };
-            Ok(StoredCells::open(source, wanted))
-        })
-        .await
+        blocking(move || store.open(id, digest, cells)).await
+    }
+
+    /// As it is stored, to be checked by whoever receives it. Blocks.
+    pub fn read_cell(&self, id: ShardId, digest: Option<u32>, cell: usize) -> Result<Cell, StoreError> {
+        let cell = self.0.open(id, digest, Some(cell..cell.saturating_add(1)))?.into_first();
+        cell.ok_or_else(|| StoreError::Damaged("it is cut short".into()))
     }
 
     /// Reads a shard from the disk and holds it to its checksums. Returns its size.
@@ -321,6 +275,42 @@ impl Store {
 }
 
 impl Inner {
+    fn open(
+        &self,
+        id: ShardId,
+        digest: Option<u32>,
+        cells: Option<Range<usize>>,
+    ) -> Result<StoredCells, StoreError> {
+        let record = self.db.get(&shard_key(id))?.ok_or(StoreError::Missing)?;
+        let damaged = |reason: &dyn ToString| StoreError::Damaged(reason.to_string());
+        let record = ShardRecord::decode(&record).map_err(|error| damaged(&error))?;
+        if digest.is_some_and(|digest| digest != record.digest()) {
+            return Err(damaged(&"it is not the one that the catalog describes"));
+        }
+        let (is_scrub, cells) = (cells.is_none(), cells.unwrap_or(0..record.cells.len()));
+        let wanted = record.cells.get(cells.clone()).ok_or_else(|| damaged(&"it has too few cells"))?;
+        let offset = total_bytes(&record.cells[..cells.start]);
+        let source = match record.inline {
+            Some(bytes) => Source::Inline(bytes.slice(bytes.len().min(offset as usize)..)),
+            None => {
+                let mut file =
+                    self.payloads.read(id).map_err(|error| match Errno::from_io_error(&error) {
+                        Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM) => error.into(),
+                        _ => damaged(&format!("its file cannot be opened: {error}")),
+                    })?;
+                #[cfg(target_os = "linux")]
+                if is_scrub {
+                    _ = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed);
+                }
+                if offset > 0 {
+                    file.seek(SeekFrom::Start(offset))?;
+                }
+                Source::File(file)
+            }
+        };
+        Ok(StoredCells::open(source, wanted))
+    }
+
     fn add_to_totals(
         &self,
         transaction: &mut Transaction,
@@ -347,60 +337,6 @@ struct Claim {
 impl Drop for Claim {
     fn drop(&mut self) {
         self.store.busy.lock().remove(&self.id);
-    }
-}
-
-/// A shard that has no record yet. Dropping it removes its file.
-struct Draft {
-    claim: Claim,
-    cells: Vec<CellRecord>,
-    unwritten: Vec<Bytes>,
-    file: Option<File>,
-}
-
-impl Draft {
-    /// Moves the cells held in memory to the file. Blocks.
-    fn spill(&mut self) -> Result<(), StoreError> {
-        let Claim { store, id } = &self.claim;
-        let file = match &mut self.file {
-            Some(file) => file,
-            None if store.db.get(&shard_key(*id))?.is_some() => return Err(StoreError::Exists),
-            unopened => unopened.insert(store.payloads.create(*id)?),
-        };
-        Ok(self.unwritten.drain(..).try_for_each(|bytes| file.write_all(&bytes))?)
-    }
-
-    async fn commit(mut self, bytes: u64) -> Result<(), StoreError> {
-        let (store, id) = (self.claim.store.clone(), self.claim.id);
-        if bytes > store.limits.inline_max_bytes {
-            self = blocking(move || {
-                self.spill()?;
-                self.file.iter().try_for_each(|file| self.claim.store.payloads.sync(id, file))?;
-                Ok::<_, StoreError>(self)
-            })
-            .await?;
-        }
-        // From here the file stays: a commit that fails may have reached the disk all the same.
-        let inline = self.file.take().is_none().then(|| self.unwritten.concat().into());
-        let record =
-            ShardRecord { written_ms: now_ms(), cells: std::mem::take(&mut self.cells), inline }.encode();
-        let insert = move |transaction: &mut Transaction| {
-            let is_new = transaction.get(&shard_key(id))?.is_none();
-            if is_new {
-                transaction.put(shard_key(id), record);
-                store.add_to_totals(transaction, 1, bytes as i64)?;
-            }
-            Ok(is_new)
-        };
-        if self.claim.store.db.commit(insert).await? { Ok(()) } else { Err(StoreError::Exists) }
-    }
-}
-
-impl Drop for Draft {
-    fn drop(&mut self) {
-        if self.file.is_some() {
-            self.claim.store.payloads.remove(self.claim.id);
-        }
     }
 }
 

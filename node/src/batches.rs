@@ -1,0 +1,65 @@
+//! The routes that take many small writes or reads at once. A batch shares one commit, or one trip to
+//! the disk's threads.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::extract::State;
+use fano_daemon::blocking;
+use fano_protocol::batch::{self, Outcome, Read, Refusal, Write};
+use fano_protocol::frames::{Cell, CellReader};
+use futures::stream;
+
+use crate::{Node, StoreError};
+
+pub async fn write(State(node): State<Arc<Node>>, body: Body) -> Result<Body, StoreError> {
+    let mut reader = CellReader::new(body.into_data_stream());
+    let (entries, mut shards, mut copies) = (reader.list::<Write>().await?, Vec::new(), Vec::new());
+    for entry in &entries {
+        match entry {
+            Write::Shard(id, _) => shards.push((*id, reader.cell().await?)),
+            Write::Copy(copy) => copies.push(copy.clone()),
+        }
+    }
+    reader.finish().await;
+
+    let mut written = node.store.write_cells(shards, node.copies.storing(copies)).await?.into_iter();
+    let outcomes = entries.iter().map(|entry| match entry {
+        Write::Shard(_, purpose) => {
+            let bytes = written.next().expect("each shard has an outcome").map_err(refusal)?;
+            node.metrics.written_bytes(*purpose).inc_by(bytes);
+            Ok(())
+        }
+        Write::Copy(_) => Ok(()),
+    });
+    Ok(message(&Vec::from_iter(outcomes), Vec::new()))
+}
+
+pub async fn read(State(node): State<Arc<Node>>, body: Body) -> Result<Body, StoreError> {
+    let mut reader = CellReader::new(body.into_data_stream());
+    let entries = reader.list::<Read>().await?;
+    reader.finish().await;
+    Ok(blocking(move || {
+        let mut cells = Vec::new();
+        let outcomes = entries.iter().map(|Read(id, query)| {
+            let cell = node.store.read_cell(*id, query.digest, query.first_cell).map_err(refusal)?;
+            node.metrics.read_bytes(query.purpose).inc_by(cell.bytes.len() as u64);
+            cells.push(cell);
+            Ok(())
+        });
+        message(&Vec::from_iter(outcomes), cells)
+    })
+    .await)
+}
+
+fn refusal(error: StoreError) -> Refusal {
+    Refusal { status: error.report().as_u16(), message: error.to_string() }
+}
+
+fn message(outcomes: &[Outcome], cells: Vec<Cell>) -> Body {
+    match <[_; 1]>::try_from(batch::encode(outcomes, cells)) {
+        Ok([whole]) => whole.into(),
+        Err(chunks) => Body::from_stream(stream::iter(chunks.into_iter().map(Ok::<_, Infallible>))),
+    }
+}
