@@ -66,7 +66,9 @@ def md5_seconds_per_gib() -> float:
 
 
 def every_load(store: Store) -> dict[str, Figure]:
-    return {f"{verb.upper()} {size}": load(store, verb, size, count) for size, count in LOADS for verb in ("put", "get")}
+    return {
+        f"{verb.upper()} {size}": load(store, verb, size, count) for size, count in LOADS for verb in ("put", "get")
+    }
 
 
 def throughput() -> None:
@@ -103,7 +105,7 @@ def repair() -> None:
     for code, nodes in [("hamming:4,5", 12), ("rs:6,2", 12), ("pg:4", 23), ("rs:11,5", 23)]:
         with folder_for(Fano) as fano:
             fano.start(options.fano, code, nodes)
-            load(fano, "put", "32MiB", 4, 128)
+            load(fano, "put", "32MiB", 4, 96)
             seconds, rebuilt, _ = fano.rebuild()
             ports = range(19011, 19010 + nodes)
             series = 'fano_node_read_bytes_total{purpose="repair"}'
@@ -112,7 +114,7 @@ def repair() -> None:
     if options.ceph:
         with folder_for(Ceph) as ceph:
             ceph.start()
-            load(ceph, "put", "32MiB", 4, 128)
+            load(ceph, "put", "32MiB", 4, 96)
             time.sleep(5)  # Its statistics lag.
             seconds, rebuilt = ceph.rebuild()
             row("Ceph, ISA 6+2", rebuilt / MIB, rebuilt / MIB / seconds, "not measured")
@@ -135,7 +137,11 @@ def growth() -> None:
         with folder_for(Fano) as fano:
             fano.start(options.fano)
             load(fano, "put", "4KiB", 512, objects - 5000)
-            figures = [load(fano, "put", "4KiB", 16, 5000), load(fano, "get", "4KiB", 16), load(fano, "list", "4KiB", 4)]
+            figures = [
+                load(fano, "put", "4KiB", 16, 5000),
+                load(fano, "get", "4KiB", 16),
+                load(fano, "list", "4KiB", 4),
+            ]
             seconds, _, shards = fano.rebuild()
             row(f"{objects:,}", *(figure.requests_per_second for figure in figures), shards / seconds)
 
@@ -146,7 +152,9 @@ def small() -> None:
         with folder_for(Fano) as fano:
             fano.start(options.fano, code)
             figures = [load(fano, "put", "4KiB", 16, 2000), load(fano, "get", "4KiB", 16)]
-            stored = sum(fano.metric("fano_node_stored_bytes", f"http://127.0.0.1:{port}") for port in range(19010, 19022))
+            stored = sum(
+                fano.metric("fano_node_stored_bytes", f"http://127.0.0.1:{port}") for port in range(19010, 19022)
+            )
             row(f"`{code}`", *(figure.requests_per_second for figure in figures), f"{stored / 2000 / 4096:.2f}")
 
 
@@ -172,7 +180,9 @@ def start() -> None:
         dev.wait()
 
 
-TABLES: dict[str, Callable[[], None]] = {table.__name__: table for table in (throughput, repair, memory, growth, small, inline, start)}
+TABLES: dict[str, Callable[[], None]] = {
+    table.__name__: table for table in (throughput, repair, memory, growth, small, inline, start)
+}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("tables", nargs="*", default=list(TABLES), help=f"some of {', '.join(TABLES)}")
 parser.add_argument("--fano", type=Path, default=Path("target/release/fano"))

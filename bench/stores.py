@@ -17,7 +17,8 @@ KEYS = {"FANO_ACCESS_KEY": ACCESS_KEY, "FANO_SECRET_KEY": SECRET_KEY, "FANO_CLUS
 
 
 def run(*command: object) -> str:
-    done = subprocess.run([str(word) for word in command], capture_output=True, text=True, env=os.environ | KEYS)
+    words = [str(word) for word in command]
+    done = subprocess.run(words, check=False, capture_output=True, text=True, env=os.environ | KEYS)
     if done.returncode:
         raise RuntimeError(f"{command}: {done.stderr}")
     return done.stdout

@@ -27,6 +27,13 @@ impl Disk {
             File::open(entry?.path())?.sync_all()?;
         }
         File::open(path)?.sync_all()?;
+        // Where the file system can, it syncs each blob as it is written, before sled's log can name it.
+        #[cfg(target_os = "linux")]
+        {
+            use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
+            let blobs = File::open(path.join("blobs"))?;
+            _ = ioctl_getflags(&blobs).and_then(|flags| ioctl_setflags(&blobs, flags | IFlags::SYNC));
+        }
         let disk =
             Self { log: File::open(path.join("db"))?, blobs: path.join("blobs"), settled: None, reserve };
         disk.sync_blobs().map(|_| disk)

@@ -13,6 +13,8 @@ const MAX_INTERVAL: Duration = Duration::from_secs(1);
 enum Failure {
     #[error(transparent)]
     Server(#[from] fano_client::Error),
+    #[error("the disk has hung, so this node stays silent until it recovers")]
+    Stalled,
     #[error(transparent)]
     Store(#[from] StoreError),
 }
@@ -40,6 +42,9 @@ pub async fn run(node: &Node, server: &AdminClient) {
 
 /// Returns how long to wait until the next one.
 async fn beat(node: &Node, server: &AdminClient) -> Result<Duration, Failure> {
+    if node.store.is_stalled() {
+        return Err(Failure::Stalled);
+    }
     let heartbeat = node.describe();
     let reply = server.heartbeat(&heartbeat).await?;
     if heartbeat.cluster.is_none() {

@@ -423,7 +423,7 @@ async fn metrics_count_what_happened() {
     }
     assert_eq!(cluster.node_total(r#"fano_node_written_bytes_total{purpose="client"}"#).await, 2000);
     assert_eq!(cluster.node_total(r#"fano_node_read_bytes_total{purpose="client"}"#).await, 1000);
-    assert_eq!(cluster.node_total(r#"fano_node_requests_total{operation="write",status="200"}"#).await, 4);
+    assert_eq!(cluster.node_total(r#"fano_node_requests_total{operation="read",status="200"}"#).await, 2);
     let targets = cluster.s3.at(&cluster.server.urls[1]).get("api/v1/targets").await.text();
     assert!(cluster.nodes.iter().all(|node| targets.contains(node.address())));
 }

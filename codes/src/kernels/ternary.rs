@@ -146,16 +146,7 @@ impl Kernel for Combine<'_, '_> {
                 }
             }
             for ((cell, &is_data), terms) in outputs.iter_mut().zip(job.output_is_data).zip(&terms) {
-                for (place, stored) in sums.iter_mut().enumerate() {
-                    let mut sum = Digit::default();
-                    for &(input, factor) in terms {
-                        let digit = &inputs[input][place];
-                        let (ones, twos) =
-                            if factor == 1 { (&digit.0, &digit.1) } else { (&digit.1, &digit.0) };
-                        sum = sum.plus(Digit(*ones, *twos));
-                    }
-                    *stored = sum;
-                }
+                add(terms, &inputs, &mut sums);
                 if is_data {
                     for (digits, bits) in sums.chunks_exact(2).zip(bits.as_chunks_mut().0) {
                         *bits = unpair(digits[0], digits[1]).0;
@@ -168,6 +159,23 @@ impl Kernel for Combine<'_, '_> {
                     store(&bits, block, cell);
                 }
             }
+        }
+    }
+}
+
+#[inline(always)]
+fn add(terms: &[(usize, u8)], inputs: &[[Digit; DIGITS]], sums: &mut [Digit; DIGITS]) {
+    let Some((&(first, factor), rest)) = terms.split_first() else { return sums.fill(Digit::default()) };
+    // Twice a digit is its negative, which swaps the ones and the twos.
+    match factor {
+        1 => *sums = inputs[first],
+        _ => sums.iter_mut().zip(&inputs[first]).for_each(|(sum, digit)| *sum = Digit(digit.1, digit.0)),
+    }
+    for &(input, factor) in rest {
+        let pairs = sums.iter_mut().zip(&inputs[input]);
+        match factor {
+            1 => pairs.for_each(|(sum, digit)| *sum = sum.plus(*digit)),
+            _ => pairs.for_each(|(sum, digit)| *sum = sum.plus(Digit(digit.1, digit.0))),
         }
     }
 }

@@ -2,6 +2,7 @@
 //! checksums, and a small one its bytes too. Larger payloads are in files that their records own.
 
 mod cells;
+mod commits;
 mod payloads;
 mod writing;
 
@@ -12,9 +13,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
+use fano_daemon::blocking;
 use fano_daemon::database::{Database, DatabaseError, Transaction};
 use fano_daemon::stored::Stored;
-use fano_daemon::{blocking, uncancellable};
 use fano_protocol::frames::{Cell, Digest, FrameError};
 use fano_protocol::node::{ListedShard, MAX_PAGE, Usage};
 use fano_protocol::{ClusterId, NodeId, ShardId, now_ms};
@@ -23,6 +24,7 @@ use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use self::cells::{CellRecord, Source, StoredCells, total_bytes};
+use self::commits::Commits;
 use self::payloads::Payloads;
 
 const MAX_SHARD_BYTES: u64 = 64 << 20;
@@ -121,6 +123,7 @@ struct Inner {
     dir: PathBuf,
     db: Database,
     payloads: Payloads,
+    commits: Commits,
     limits: Limits,
     identity: Mutex<Identity>,
     totals: Mutex<Totals>,
@@ -144,6 +147,7 @@ impl Store {
             dir: dir.into(),
             db,
             payloads: Payloads::open(dir)?,
+            commits: Commits::new(),
             limits,
             identity,
             totals,
@@ -170,6 +174,11 @@ impl Store {
         };
         *self.0.identity.lock() = self.0.db.commit(bind).await?;
         Ok(())
+    }
+
+    /// Whether the disk has stopped finishing its work.
+    pub fn is_stalled(&self) -> bool {
+        self.0.commits.are_stalled()
     }
 
     pub fn usage(&self) -> Usage {
@@ -243,12 +252,14 @@ impl Store {
             store.add_to_totals(transaction, -shards, -bytes)
         };
         let store = self.0.clone();
-        uncancellable(async move {
-            store.db.commit(remove).await?;
-            blocking(move || claims.iter().for_each(|claim| store.payloads.remove(claim.id))).await;
-            Ok(())
-        })
-        .await
+        self.0
+            .commits
+            .run(async move {
+                store.db.commit(remove).await?;
+                blocking(move || claims.iter().for_each(|claim| store.payloads.remove(claim.id))).await;
+                Ok(())
+            })
+            .await
     }
 
     /// Removes the files that a crash left without a record.

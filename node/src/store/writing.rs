@@ -6,9 +6,9 @@ use std::io::{IoSlice, Write};
 use std::pin::pin;
 
 use bytes::Bytes;
+use fano_daemon::blocking;
 use fano_daemon::database::{DatabaseError, Transaction};
 use fano_daemon::stored::Stored;
-use fano_daemon::{blocking, uncancellable};
 use fano_protocol::frames::{Cell, FrameError};
 use fano_protocol::{ShardId, now_ms};
 use futures::{Stream, TryStreamExt};
@@ -34,7 +34,7 @@ impl Store {
                 draft = blocking(move || draft.spill().map(|()| draft)).await?;
             }
         }
-        uncancellable(self.clone().commit(vec![Ok(draft)], |_| Ok(()))).await?.remove(0)
+        self.0.commits.run(self.clone().commit(vec![Ok(draft)], |_| Ok(()))).await?.remove(0)
     }
 
     /// Stores shards of one cell each, and has `also` join their commit.
@@ -50,7 +50,7 @@ impl Store {
             free_bytes -= draft.bytes;
             Ok(draft)
         });
-        uncancellable(self.clone().commit(drafts.collect(), also)).await
+        self.0.commits.run(self.clone().commit(drafts.collect(), also)).await
     }
 
     fn draft(&self, id: ShardId) -> Result<Draft, StoreError> {
@@ -83,7 +83,12 @@ impl Store {
             also(transaction)?;
             store.add_to_totals(transaction, shards, bytes).map(|()| taken)
         };
-        let taken = self.0.db.commit(insert).await?;
+        let committed = self.0.db.commit(insert).await;
+        // Any other failure may have reached the disk all the same, so the files stay.
+        if !matches!(committed, Err(DatabaseError::Full)) {
+            drafts.iter_mut().flatten().for_each(|draft| draft.file = None);
+        }
+        let taken = committed?;
         let outcome = |draft: Draft| {
             if taken.contains(&draft.claim.id) { Err(StoreError::Exists) } else { Ok(draft.bytes) }
         };
@@ -149,9 +154,8 @@ impl Draft {
         Ok(())
     }
 
-    /// From here the file stays: a commit that fails may have reached the disk all the same.
     fn record(&mut self) -> ShardRecord {
-        let inline = self.file.take().is_none().then(|| self.unwritten.concat().into());
+        let inline = self.file.is_none().then(|| self.unwritten.concat().into());
         ShardRecord { written_ms: now_ms(), cells: std::mem::take(&mut self.cells), inline }
     }
 }

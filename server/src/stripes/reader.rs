@@ -42,8 +42,8 @@ impl Stripes {
         range: Range<u64>,
     ) -> Result<Contents, Error> {
         let remaining_bytes = range.end - range.start;
-        let row_bytes =
-            extents.first().map_or(0, |extent| u64::from(extent.cell_bytes) * codec.code().k() as u64);
+        let row_bytes = extents.iter().map(|extent| u64::from(extent.cell_bytes)).max().unwrap_or(0)
+            * codec.code().k() as u64;
         let stored_bytes = extents.iter().map(|extent| extent.bytes).sum::<u64>();
         let memory = self.memory.reserve((ROWS_IN_FLIGHT * row_bytes).min(stored_bytes)).await?;
 
