@@ -112,3 +112,12 @@ async fn a_refusal_that_leaves_the_body_unread_says_that_the_connection_closes()
     let wrong = [("x-amz-checksum-crc32", "AAAAAA==")];
     assert_eq!(cluster.s3.send("PUT b00/a", &wrong, "read").await.expect(400).header("connection"), "");
 }
+
+#[tokio::test]
+async fn a_connection_whose_100_continue_was_skipped_is_not_used_again() {
+    let cluster = Setup::default().start().await;
+    for (body, connection) in [("", "close"), ("some", "")] {
+        let reply = cluster.s3.send("PUT b00/a", &[("expect", "100-continue")], body).await.expect(200);
+        assert_eq!(reply.header("connection"), connection);
+    }
+}

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use fano_daemon::metrics::{Registry, Requests};
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_RANGE};
+use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_RANGE, EXPECT};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use http_body::Body as _;
@@ -77,6 +77,8 @@ pub async fn handle(State(front): State<Arc<Front>>, request: Request) -> Respon
     let (started, exchange) = (Instant::now(), Arc::<Exchange>::default());
     let (parts, body) = request.into_parts();
     let is_head = parts.method == Method::HEAD;
+    // hyper sends no `100 Continue` for an empty body, after which the AWS CLI misreads the next answer.
+    let skips_continue = body.is_end_stream() && parts.headers.contains_key(EXPECT);
     exchange.body_is_unread.store(!body.is_end_stream(), Ordering::Relaxed);
     let cors_headers = front.gateway.cors_headers(access::bucket_of(&parts, &front.access), &parts).await;
 
@@ -100,8 +102,9 @@ pub async fn handle(State(front): State<Arc<Front>>, request: Request) -> Respon
     if is_head && response.status() == StatusCode::OK && response.headers().contains_key(CONTENT_RANGE) {
         *response.status_mut() = StatusCode::PARTIAL_CONTENT;
     }
-    // The connection is about to be closed, and a client that is not told would send its next request there.
-    if !response.status().is_success() && exchange.body_is_unread.load(Ordering::Relaxed) {
+    // With a body unread the connection is closed, and a client that is not told would go on using it.
+    if skips_continue || (!response.status().is_success() && exchange.body_is_unread.load(Ordering::Relaxed))
+    {
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
     response.headers_mut().extend(cors_headers);
