@@ -1,5 +1,6 @@
 //! The catalog is lost, and `fano recover` makes a new one from the nodes.
 
+use fano_protocol::admin::{NodeState, Status};
 use rustix::process::Signal;
 
 use crate::harness::*;
@@ -194,4 +195,34 @@ async fn a_catalog_that_the_cluster_has_moved_on_from_is_let_near_no_node() {
         cluster.restart_server();
         cluster.read_all(&objects).await;
     }
+}
+
+#[tokio::test]
+async fn a_node_with_newer_shards_and_no_newer_copy_is_not_swept_on_an_old_catalogs_word() {
+    let mut cluster =
+        Setup { nodes: 4, server_flags: &["--gc-grace", "0s"], ..Setup::default() }.start().await;
+    cluster.fill(1, 100).await;
+    cluster.until_mirrored().await;
+    cluster.server.kill();
+    copy_folder(&cluster.server.dir, &cluster.path("old"));
+    // Until it is missed, a node whose heartbeats go astray is given shards, but no copies.
+    cluster.nodes[0].kill();
+    cluster.nodes[0].set_flag("--join", &cluster.server.urls[0]);
+    cluster.nodes[0].start();
+    cluster.restart_server();
+    cluster.s3.put("b00/new", "contents").await.expect(200);
+    cluster.nodes.iter_mut().for_each(Process::kill);
+
+    cluster.server.wipe();
+    cluster.server.dir = cluster.path("old");
+    cluster.restart_server();
+    cluster.nodes[0].set_flag("--join", &cluster.server.urls[1]);
+    cluster.nodes[0].start();
+    let held = cluster.node_total("fano_node_shards").await;
+    let are_missed =
+        |status: &Status| status.nodes.iter().filter(|node| node.state == NodeState::Suspect).count() == 3;
+    cluster.until("it is admitted", are_missed).await;
+    // This is refused only once the others have missed their heartbeats, by when a sweep was long due.
+    cluster.s3.ask("DELETE b00/0", &[]).await.expect(503);
+    assert_eq!(cluster.node_total("fano_node_shards").await, held);
 }

@@ -303,6 +303,13 @@ impl Cluster {
         self.members.read().get(&id).map_or(NodeState::Dead, |member| self.state_of(member))
     }
 
+    /// Whether enough nodes have been admitted to rule out that the catalog is outdated. One node may hold
+    /// newer shards and no newer copy, but every change has at least two copies.
+    pub fn is_vouched_for(&self) -> bool {
+        self.members.read().values().filter(|member| !member.record.dead && member.usage.is_none()).count()
+            < 2
+    }
+
     pub fn any_answers(&self) -> bool {
         self.members.read().values().any(|member| self.state_of(member).answers())
     }

@@ -59,7 +59,8 @@ impl Cluster {
         turns.into_iter().map(|(_, address)| address).collect()
     }
 
-    /// Just after the server's start, waits until `count` nodes have been heard from, or all that will be.
+    /// Just after the server's start, waits until all nodes but one have been heard from, and `count` at least,
+    /// or all that will be.
     pub async fn until_heard_from(&self, count: usize) {
         let awaited = || {
             let members = self.members.read();
@@ -67,7 +68,7 @@ impl Cluster {
                 .values()
                 .filter(|member| self.is_willing(member))
                 .partition(|member| member.usage.is_some());
-            heard.len() < count && !unheard.is_empty()
+            unheard.len() >= if heard.len() < count { 1 } else { 2 }
         };
         while awaited() {
             tokio::time::sleep(self.heartbeat_interval / 20).await;

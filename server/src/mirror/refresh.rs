@@ -83,6 +83,9 @@ impl Mirror {
     }
 
     async fn refresh(&self, avoided: &BTreeSet<NodeId>) -> Result<Revision, RefreshError> {
+        if !self.cluster.is_vouched_for() {
+            return Err(RefreshError::TooFewNodes);
+        }
         let mut refresh =
             Refresh { mirror: self, revision: self.catalog.revision().await?, avoided, is_thin: false };
         let codes = self

@@ -141,6 +141,9 @@ impl Collector {
         loop {
             tokio::time::sleep((self.grace / 2).max(MIN_PAUSE).max(worked * REST_FACTOR)).await;
             worked = Duration::ZERO;
+            if !self.stripes.cluster.is_vouched_for() {
+                continue;
+            }
             for node in self.stripes.cluster.nodes().into_iter().filter(|node| node.state.answers()) {
                 let started = Instant::now();
                 match self.sweep(&node.address).await {
