@@ -3,9 +3,13 @@
 import argparse
 import hashlib
 import json
+import random
 import shutil
+import signal
+import statistics
 import subprocess
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -25,6 +29,7 @@ class Figure:
     requests_per_second: float
     mib_per_second: float
     cpu_seconds_per_gib: float
+    latency_ms: dict[str, float]
 
 
 @contextmanager
@@ -45,7 +50,7 @@ def load(store: Store, operation: str, size: str, concurrency: int, objects: int
     before = store.cpu_seconds()
     [result] = json.loads(run(options.fano, "bench", "--endpoint", store.endpoint, *flags))["results"]
     cpu = (store.cpu_seconds() - before) / max(result["bytes"], 1) * GIB
-    return Figure(result["requests_per_second"], result["bytes_per_second"] / MIB, cpu)
+    return Figure(result["requests_per_second"], result["bytes_per_second"] / MIB, cpu, result["latency_ms"])
 
 
 def row(*cells: object) -> None:
@@ -107,9 +112,7 @@ def repair() -> None:
             fano.start(options.fano, code, nodes)
             load(fano, "put", "32MiB", 4, 96)
             seconds, rebuilt, _ = fano.rebuild()
-            ports = range(19011, 19010 + nodes)
-            series = 'fano_node_read_bytes_total{purpose="repair"}'
-            read = sum(fano.metric(series, f"http://127.0.0.1:{port}") for port in ports)
+            read = fano.node_total('fano_node_read_bytes_total{purpose="repair"}')
             row(f"`{code}`", rebuilt / MIB, rebuilt / MIB / seconds, f"{read / rebuilt:.2f}")
     if options.ceph:
         with folder_for(Ceph) as ceph:
@@ -152,9 +155,7 @@ def small() -> None:
         with folder_for(Fano) as fano:
             fano.start(options.fano, code)
             figures = [load(fano, "put", "4KiB", 16, 2000), load(fano, "get", "4KiB", 16)]
-            stored = sum(
-                fano.metric("fano_node_stored_bytes", f"http://127.0.0.1:{port}") for port in range(19010, 19022)
-            )
+            stored = fano.node_total("fano_node_stored_bytes")
             row(f"`{code}`", *(figure.requests_per_second for figure in figures), f"{stored / 2000 / 4096:.2f}")
 
 
@@ -166,6 +167,45 @@ def inline() -> None:
             figures = [load(fano, "put", "32MiB", 4, 32), load(fano, "get", "32MiB", 4)]
             nodes = max(fano.peak_mib(name) for name in fano.processes if name != "server")
             row(f"`{inline_max}`", *(figure.mib_per_second for figure in figures), nodes)
+
+
+def patch() -> None:
+    def seconds(contents: bytes, offset: int | None = None) -> float:
+        began = time.monotonic()
+        fetch(f"{Fano.endpoint}/patched/object", contents, offset)
+        return time.monotonic() - began
+
+    heading("1 GiB under", "upload, s", "4 KiB patch, ms", "ratio", "KiB read from nodes", "sent to them")
+    chance = random.Random(1)
+    contents = chance.randbytes(64 * MIB) * 16
+    for code, nodes in [("hamming:4,5", 12), ("pg:3", 14), ("pg:4", 23), ("rs:6,4", 12)]:
+        with folder_for(Fano) as fano:
+            fano.start(options.fano, code, nodes)
+            fetch(f"{fano.endpoint}/patched", b"")
+            upload = seconds(contents)
+            typical = statistics.median(
+                seconds(chance.randbytes(4096), place * 4096) for place in chance.sample(range(GIB // 4096), 200)
+            )
+            moved = [fano.node_total(f'fano_node_{way}_bytes_total{{purpose="update"}}') for way in ("read", "written")]
+            row(
+                f"`{code}`",
+                f"{upload:.1f}",
+                f"{typical * 1e3:.1f}",
+                f"{upload / typical:,.0f}x",
+                *(f"{amount / 200 / 1024:.1f}" for amount in moved),
+            )
+
+
+def frozen() -> None:
+    heading("GET of", "healthy p99, ms", "slowest as the node freezes", "p99 after that")
+    for size, count in LOADS:
+        with folder_for(Fano) as fano:
+            fano.start(options.fano, dead_after="10m")
+            load(fano, "put", size, count)
+            healthy = load(fano, "get", size, count)
+            threading.Timer(options.seconds / 2, fano.processes["node0"].send_signal, [signal.SIGSTOP]).start()
+            freezing, after = load(fano, "get", size, count), load(fano, "get", size, count)
+            row(size, healthy.latency_ms["p99"], freezing.latency_ms["max"], after.latency_ms["p99"])
 
 
 def start() -> None:
@@ -181,7 +221,7 @@ def start() -> None:
 
 
 TABLES: dict[str, Callable[[], None]] = {
-    table.__name__: table for table in (throughput, repair, memory, growth, small, inline, start)
+    table.__name__: table for table in (throughput, repair, memory, growth, small, inline, patch, frozen, start)
 }
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("tables", nargs="*", default=list(TABLES), help=f"some of {', '.join(TABLES)}")

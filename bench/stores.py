@@ -39,8 +39,12 @@ def until(condition: Callable[[], object], seconds: float = 600) -> None:
         time.sleep(0.05)
 
 
-def fetch(url: str, put: bytes | None = None) -> str:
-    request = urllib.request.Request(url, put, method="GET" if put is None else "PUT")
+def fetch(url: str, body: bytes | None = None, offset: int | None = None) -> str:
+    """A GET, or with a body a PUT, or with an offset too a PATCH."""
+    request = urllib.request.Request(url, body, method="GET" if body is None else "PUT")
+    if body and offset is not None:
+        request.method = "PATCH"
+        request.add_header("Content-Range", f"bytes {offset}-{offset + len(body) - 1}/*")
     with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=60) as response:
         return str(response.read().decode())
 
@@ -76,9 +80,16 @@ class Fano(Store):
     endpoint = "http://127.0.0.1:19000"
     admin = "http://127.0.0.1:19001"
 
-    def start(self, binary: Path, code: str = "hamming:4,5", nodes: int = 12, inline_max: str = "4KiB") -> None:
+    def start(
+        self,
+        binary: Path,
+        code: str = "hamming:4,5",
+        nodes: int = 12,
+        inline_max: str = "4KiB",
+        dead_after: str = "15s",
+    ) -> None:
         ports = ["--listen", "127.0.0.1:19000", "--admin-listen", "127.0.0.1:19001"]
-        settings = ["--anonymous", "--code", code, "--dead-after", "15s"]
+        settings = ["--anonymous", "--code", code, "--dead-after", dead_after]
         self.spawn("server", binary, "server", "--dir", self.folder / "server", *ports, *settings)
         for node in range(nodes):
             flags = ["--listen", f"127.0.0.1:{19010 + node}", "--join", self.admin, "--inline-max", inline_max]
@@ -87,6 +98,10 @@ class Fano(Store):
 
     def metric(self, series: str, url: str = admin) -> float:
         return float(fetch(f"{url}/metrics").split(f"\n{series} ")[1].split()[0])
+
+    def node_total(self, series: str) -> float:
+        nodes = (int(name.removeprefix("node")) for name in self.processes if name.startswith("node"))
+        return sum(self.metric(series, f"http://127.0.0.1:{19010 + node}") for node in nodes)
 
     def rebuild(self) -> tuple[float, float, float]:
         """Kills a node. Returns the seconds from its being declared dead, and the bytes and shards rebuilt."""

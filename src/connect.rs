@@ -1,6 +1,7 @@
 //! How commands and daemons reach a cluster.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::Args;
@@ -8,6 +9,11 @@ use fano_client::{AdminClient, Error, Http, ObjectClient, Signer};
 use reqwest::StatusCode;
 
 use crate::values;
+
+pub const S3_ENDPOINT: &str = "FANO_ENDPOINT";
+pub const ADMIN_ENDPOINT: &str = "FANO_ADMIN_ENDPOINT";
+/// Between questions to a server, while waiting for it to finish something.
+pub const POLL_PAUSE: Duration = Duration::from_millis(250);
 
 #[derive(Args)]
 pub struct Trust {
@@ -39,7 +45,7 @@ impl Trust {
 #[derive(Args)]
 pub struct Admin {
     /// The server's admin port. Its token, if it has one, comes from FANO_ADMIN_TOKEN
-    #[arg(long, env = "FANO_ADMIN_ENDPOINT", default_value = "http://127.0.0.1:9001", value_parser = values::url, value_name = "URL")]
+    #[arg(long, env = ADMIN_ENDPOINT, default_value = "http://127.0.0.1:9001", value_parser = values::url, value_name = "URL")]
     admin_endpoint: String,
     #[command(flatten)]
     trust: Trust,
@@ -52,23 +58,10 @@ impl Admin {
     }
 }
 
-/// Adds the remedy to a failed request to the admin port.
-pub fn explain(error: Error) -> anyhow::Error {
-    match error {
-        Error::Unreachable(_) => {
-            anyhow::anyhow!("{error}; start a server, or say where it is with FANO_ADMIN_ENDPOINT")
-        }
-        Error::Refused { status: StatusCode::UNAUTHORIZED, .. } => {
-            anyhow::anyhow!("{error}; set FANO_ADMIN_TOKEN to the server's")
-        }
-        error => error.into(),
-    }
-}
-
 #[derive(Args)]
 pub struct Store {
     /// The S3 port. Its key pair, if it needs one, comes from FANO_ACCESS_KEY and FANO_SECRET_KEY
-    #[arg(long, env = "FANO_ENDPOINT", default_value = "http://127.0.0.1:9000", value_parser = values::url, value_name = "URL")]
+    #[arg(long, env = S3_ENDPOINT, default_value = "http://127.0.0.1:9000", value_parser = values::url, value_name = "URL")]
     endpoint: String,
     /// The region to sign for. Fano takes any
     #[arg(long, env = "FANO_REGION", default_value = "us-east-1")]
@@ -85,15 +78,16 @@ impl Store {
     }
 }
 
-/// Adds the remedy to a failed request to the S3 port.
-pub fn explain_s3(error: Error) -> anyhow::Error {
-    match error {
-        Error::Unreachable(_) => {
-            anyhow::anyhow!("{error}; start a server, or say where it is with FANO_ENDPOINT")
+/// What to do about a request that failed. `endpoint` is the variable that says where the command sends them.
+pub fn remedy(error: &anyhow::Error, endpoint: &str) -> Option<String> {
+    match error.chain().find_map(|cause| cause.downcast_ref())? {
+        Error::Unreachable(_) => Some(format!("start a server, or say where it is with {endpoint}")),
+        Error::Refused { status: StatusCode::UNAUTHORIZED, .. } => {
+            Some("set FANO_ADMIN_TOKEN to the server's".into())
         }
-        Error::Refused { status: StatusCode::FORBIDDEN, .. } => {
-            anyhow::anyhow!("{error}; set FANO_ACCESS_KEY and FANO_SECRET_KEY to the server's")
+        Error::Refused { status: StatusCode::FORBIDDEN, .. } if endpoint == S3_ENDPOINT => {
+            Some("set FANO_ACCESS_KEY and FANO_SECRET_KEY to the server's".into())
         }
-        error => error.into(),
+        _ => None,
     }
 }

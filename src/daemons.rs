@@ -73,6 +73,12 @@ pub struct ServerArguments {
     /// The bytes a second that repairs and moves may read, on all nodes together
     #[arg(long, env = "FANO_REPAIR_BANDWIDTH", default_value = "unlimited", value_parser = values::rate, value_name = "SIZE|unlimited")]
     repair_bandwidth: Rate,
+    /// The bytes a second of objects that a recode may move
+    #[arg(long, env = "FANO_RECODE_BANDWIDTH", default_value = "64MiB", value_parser = values::rate, value_name = "SIZE|unlimited")]
+    recode_bandwidth: Rate,
+    /// The extra reads that going around slow nodes may add, for every hundred; 0 turns it off
+    #[arg(long, env = "FANO_HEDGE_BUDGET", default_value_t = 10, value_parser = clap::value_parser!(u8).range(..=100), value_name = "PERCENT")]
+    hedge_budget: u8,
     /// How long a client may stay idle, or stall a request or a response
     #[arg(long, env = "FANO_CLIENT_TIMEOUT", default_value = "60s", value_parser = values::timeout, value_name = "DURATION")]
     client_timeout: Duration,
@@ -161,6 +167,8 @@ pub async fn server(arguments: ServerArguments) -> Result<()> {
         scrub_bytes_per_second: arguments.scrub_bandwidth.0,
         repair_concurrency: arguments.repair_concurrency.into(),
         repair_bytes_per_second: arguments.repair_bandwidth.0,
+        recode_bytes_per_second: arguments.recode_bandwidth.0,
+        hedge_budget_percent: arguments.hedge_budget,
         client_timeout: arguments.client_timeout,
         max_inflight_bytes: arguments.max_inflight,
         identity: arguments.process.identity()?,

@@ -1,6 +1,7 @@
 //! The `fano` command: arguments and printing only.
 
 mod bench;
+mod buckets;
 mod codes;
 mod connect;
 mod daemons;
@@ -8,6 +9,8 @@ mod demo;
 mod dev;
 mod local;
 mod output;
+mod patch;
+mod progress;
 mod recover;
 mod upkeep;
 mod values;
@@ -37,6 +40,11 @@ enum Command {
     Server(daemons::ServerArguments),
     /// Run a storage node
     Node(daemons::NodeArguments),
+    /// Overwrite or append a range of an object
+    Patch(patch::Arguments),
+    /// Make, list, recode and remove buckets
+    #[command(subcommand)]
+    Bucket(buckets::Command),
     /// Read every shard from its disk, and repair those that are damaged
     Scrub(upkeep::ScrubArguments),
     /// Empty a node by copying its shards to the others
@@ -49,12 +57,29 @@ enum Command {
     Bench(bench::Arguments),
 }
 
+impl Command {
+    /// The variable that says where it sends its requests, if it sends any.
+    fn endpoint(&self) -> Option<&'static str> {
+        match self {
+            Self::Bucket(buckets::Command::Recode(_)) | Self::Scrub(_) | Self::Drain(_) => {
+                Some(connect::ADMIN_ENDPOINT)
+            }
+            Self::Bucket(_) | Self::Patch(_) | Self::Bench(_) => Some(connect::S3_ENDPOINT),
+            _ => None,
+        }
+    }
+}
+
 fn main() -> ExitCode {
-    let outcome = match Arguments::parse().command {
+    let command = Arguments::parse().command;
+    let endpoint = command.endpoint();
+    let outcome = match command {
         Command::Demo(arguments) => block_on(demo::run(arguments)),
         Command::Dev(arguments) => block_on(dev::run(arguments)),
         Command::Server(arguments) => block_on(daemons::server(arguments)),
         Command::Node(arguments) => block_on(daemons::node(arguments)),
+        Command::Patch(arguments) => block_on(patch::run(arguments)),
+        Command::Bucket(command) => block_on(buckets::run(command)),
         Command::Scrub(arguments) => block_on(upkeep::scrub(arguments)),
         Command::Drain(arguments) => block_on(upkeep::drain(arguments)),
         Command::Recover(arguments) => block_on(recover::run(arguments)),
@@ -63,7 +88,7 @@ fn main() -> ExitCode {
     };
     match outcome {
         Err(error) if !error.is::<output::Closed>() => {
-            output::complain(&error);
+            output::complain(&error, endpoint.and_then(|endpoint| connect::remedy(&error, endpoint)));
             ExitCode::FAILURE
         }
         _ => ExitCode::SUCCESS,

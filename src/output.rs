@@ -35,20 +35,38 @@ pub fn json(value: &impl serde::Serialize) -> anyhow::Result<()> {
     line(serde_json::to_string(value)?)
 }
 
+#[derive(Clone, Copy, clap::Args)]
+pub struct Format {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+impl Format {
+    /// Prints `value` as JSON, or else has `tell` put it in words.
+    pub fn print(
+        self,
+        value: &impl serde::Serialize,
+        tell: impl FnOnce() -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        if self.json { json(value) } else { tell() }
+    }
+}
+
 /// A remark on standard error, which leaves standard output to the result.
 pub fn note(text: impl Display) {
     _ = writeln!(std::io::stderr(), "{text}");
 }
 
 /// Prints an error and its causes, leaving out those that it has spelled out already.
-pub fn complain(error: &anyhow::Error) {
+pub fn complain(error: &anyhow::Error, remedy: Option<String>) {
     let mut text = String::from("error");
     for cause in error.chain().map(ToString::to_string) {
         if !text.contains(&cause) {
             text = format!("{text}: {cause}");
         }
     }
-    note(text);
+    note(remedy.iter().fold(text, |text, remedy| format!("{text}; {remedy}")));
 }
 
 /// Rows of cells, printed in aligned columns.
@@ -99,4 +117,9 @@ pub fn list(items: impl IntoIterator<Item = impl Display>) -> String {
 pub fn count(number: impl Display, noun: &str) -> String {
     let number = number.to_string();
     format!("{number} {noun}{}", if number == "1" { "" } else { "s" })
+}
+
+/// An RFC 3339 time in UTC, to the second.
+pub fn time(text: &str) -> String {
+    text.get(..19).unwrap_or(text).replace('T', " ")
 }

@@ -1,14 +1,11 @@
 //! `fano scrub` and `fano drain`.
 
-use std::time::Duration;
-
 use anyhow::{Result, ensure};
 use clap::Args;
 
-use crate::connect::{self, explain};
+use crate::connect::{self, POLL_PAUSE};
 use crate::output::{self, count, say};
-
-const POLL_PAUSE: Duration = Duration::from_millis(250);
+use crate::progress::Progress;
 
 #[derive(Args)]
 #[command(after_help = "Example:\n  fano scrub --wait")]
@@ -47,10 +44,15 @@ pub struct DrainArguments {
 
 pub async fn scrub(arguments: ScrubArguments) -> Result<()> {
     let admin = arguments.admin.client()?;
-    let mut scrub = admin.start_scrub().await.map_err(explain)?;
-    while arguments.wait && scrub.running {
-        tokio::time::sleep(POLL_PAUSE).await;
-        scrub = admin.scrub().await.map_err(explain)?;
+    let mut scrub = admin.start_scrub().await?;
+    if arguments.wait {
+        let (progress, nodes) = (Progress::of_shards("Scrubbing"), admin.status().await?.nodes);
+        let shards: u64 = nodes.iter().filter(|node| node.state.answers()).map(|node| node.shards).sum();
+        while scrub.running {
+            progress.show(scrub.shards_checked, shards.saturating_sub(scrub.shards_checked));
+            tokio::time::sleep(POLL_PAUSE).await;
+            scrub = admin.scrub().await?;
+        }
     }
     match (arguments.json, scrub.running) {
         (true, _) => output::json(&scrub)?,
@@ -74,21 +76,21 @@ pub async fn scrub(arguments: ScrubArguments) -> Result<()> {
 pub async fn drain(arguments: DrainArguments) -> Result<()> {
     let (admin, name) = (arguments.admin.client()?, &arguments.node);
     if arguments.cancel {
-        admin.cancel_drain(name).await.map_err(explain)?;
+        admin.cancel_drain(name).await?;
         return match arguments.json {
             true => output::json(&serde_json::json!({ "cancelled": true })),
             false => output::line(format_args!("{name} takes shards again.")),
         };
     }
-    let (mut drain, mut told) = (admin.drain(name).await.map_err(explain)?, Vec::new());
+    let mut drain = admin.drain(name).await?;
+    let (mut progress, shards) = (Progress::of_shards("Draining"), drain.shards_left);
     while arguments.wait && !drain.done {
-        if !drain.waiting.is_empty() && drain.waiting != told {
-            told = drain.waiting;
-            told.iter().for_each(output::note);
-        }
+        progress.show(shards.saturating_sub(drain.shards_left), drain.shards_left);
+        progress.explain(&drain.waiting);
         tokio::time::sleep(POLL_PAUSE).await;
-        drain = admin.drain_progress(drain.node).await.map_err(explain)?;
+        drain = admin.drain_progress(drain.node).await?;
     }
+    drop(progress);
     match (arguments.json, drain.done) {
         (true, _) => output::json(&drain),
         (false, true) => {

@@ -110,3 +110,26 @@ pub fn key_pair() -> Result<Option<KeyPair>> {
         _ => bail!("set both FANO_ACCESS_KEY and FANO_SECRET_KEY, or neither"),
     }
 }
+
+#[derive(Clone)]
+pub struct ObjectPath {
+    pub bucket: String,
+    pub key: String,
+}
+
+impl std::fmt::Display for ObjectPath {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}/{}", self.bucket, self.key)
+    }
+}
+
+/// `BUCKET/KEY`, with or without `s3://` before it.
+pub fn object(text: &str) -> Result<ObjectPath> {
+    let (bucket, key) = text.strip_prefix("s3://").unwrap_or(text).split_once('/').unwrap_or_default();
+    ensure!(!bucket.is_empty() && !key.is_empty(), "write BUCKET/KEY, such as photos/cat.jpg");
+    Ok(ObjectPath { bucket: bucket.into(), key: key.into() })
+}
+
+pub fn is_standard_stream(path: &std::path::Path) -> bool {
+    path.as_os_str() == "-"
+}

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use fano_protocol::admin::{Drain, Location, Repairs, Scrub, Status};
+use fano_protocol::admin::{Drain, Location, Recode, RecodeRequest, Repairs, Scrub, Status};
 use fano_protocol::node::{Heartbeat, HeartbeatReply};
 use fano_protocol::{NodeId, Secret};
 use reqwest::{Method, RequestBuilder};
@@ -66,6 +66,20 @@ impl AdminClient {
         send(self.request(Method::DELETE, &drain_path(node))).await.map(drop)
     }
 
+    /// Gives the bucket this code, and starts to move its objects to it.
+    pub async fn recode(&self, bucket: &str, code: &str) -> Result<Recode, Error> {
+        json(self.request(Method::PUT, &recode_path(bucket)).json(&RecodeRequest { code: code.into() })).await
+    }
+
+    pub async fn recode_progress(&self, bucket: &str) -> Result<Recode, Error> {
+        json(self.request(Method::GET, &recode_path(bucket))).await
+    }
+
+    /// Objects keep whichever code they have by now, and the bucket its new one.
+    pub async fn cancel_recode(&self, bucket: &str) -> Result<Recode, Error> {
+        json(self.request(Method::DELETE, &recode_path(bucket))).await
+    }
+
     pub async fn heartbeat(&self, heartbeat: &Heartbeat) -> Result<HeartbeatReply, Error> {
         json(self.request(Method::POST, "/cluster/v1/heartbeat").json(heartbeat).timeout(HEARTBEAT_TIMEOUT))
             .await
@@ -79,4 +93,8 @@ impl AdminClient {
 
 fn drain_path(node: &str) -> String {
     format!("/api/v1/drains/{}", urlencoding::encode(node))
+}
+
+fn recode_path(bucket: &str) -> String {
+    format!("/api/v1/recodes/{}", urlencoding::encode(bucket))
 }

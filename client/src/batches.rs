@@ -9,7 +9,7 @@ use fano_protocol::frames::{Cell, CellReader, FrameError};
 use fano_protocol::node::NodeAddress;
 use futures::stream::{self, BoxStream, StreamExt};
 use reqwest::header::CONTENT_LENGTH;
-use reqwest::{Body, Method, StatusCode};
+use reqwest::{Body, Method, RequestBuilder, StatusCode};
 
 use crate::batcher::Answers;
 use crate::http::{Error, send};
@@ -47,17 +47,20 @@ async fn exchange(
     message: Vec<Bytes>,
     timeout: Duration,
 ) -> Result<(Vec<Outcome>, Reader), NodeError> {
-    let request = link.request(Method::POST, node, route).timeout(timeout);
-    let request = match <[_; 1]>::try_from(message) {
-        Ok([whole]) => request.body(whole),
-        Err(chunks) => request
-            .header(CONTENT_LENGTH, chunks.iter().map(Bytes::len).sum::<usize>())
-            .body(Body::wrap_stream(stream::iter(chunks).map(Ok::<_, Infallible>))),
-    };
+    let request = with_body(link.request(Method::POST, node, route).timeout(timeout), message);
     let mut reader = CellReader::new(send(request).await?.bytes_stream().boxed());
     // A list that is garbled says nothing about any shard.
     let outcomes = reader.list().await.map_err(|_| FrameError::CutShort)?;
     Ok((outcomes, reader))
+}
+
+pub fn with_body(request: RequestBuilder, message: Vec<Bytes>) -> RequestBuilder {
+    match <[_; 1]>::try_from(message) {
+        Ok([whole]) => request.body(whole),
+        Err(chunks) => request
+            .header(CONTENT_LENGTH, chunks.iter().map(Bytes::len).sum::<usize>())
+            .body(Body::wrap_stream(stream::iter(chunks).map(Ok::<_, Infallible>))),
+    }
 }
 
 impl From<Refusal> for NodeError {

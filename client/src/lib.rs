@@ -11,5 +11,5 @@ mod signer;
 pub use admin::AdminClient;
 pub use http::{Error, Http};
 pub use node::{NodeClient, NodeError, ShardReader, until_end};
-pub use objects::{Listed, ObjectClient, Page};
+pub use objects::{Bucket, Listed, ObjectClient, Page, Summary};
 pub use signer::Signer;

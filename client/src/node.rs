@@ -2,19 +2,20 @@
 
 use std::convert::Infallible;
 use std::ops::Range;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use fano_protocol::derive::{Derivation, Derived};
 use fano_protocol::frames::{Cell, CellReader, Digest, Frame, FrameError};
 use fano_protocol::mirror::{self, RecordCopy};
 use fano_protocol::node::{
-    Heartbeat, ListQuery, ListedShard, NODE_HEADER, NodeAddress, Purpose, ReadQuery, RebuildJob,
+    Fence, Heartbeat, ListQuery, ListedShard, NODE_HEADER, NodeAddress, Purpose, ReadQuery, RebuildJob,
     RebuildOutcome, ShardAt, Verdict, WriteQuery,
 };
 use fano_protocol::{Secret, ShardId, batch};
-use futures::stream::{self, BoxStream};
-use futures::{FutureExt, Stream, StreamExt};
+use futures::{FutureExt, Stream, StreamExt, stream};
 use reqwest::{Body, Method, RequestBuilder, StatusCode};
 use tokio::sync::mpsc;
 
@@ -82,13 +83,15 @@ impl Link {
     }
 }
 
+type Chunks = Pin<Box<dyn Stream<Item = reqwest::Result<Bytes>> + Send + Sync>>;
+
 /// The cells of one shard as they arrive.
 pub struct ShardReader {
     client: NodeClient,
     shard: ShardAt,
     /// For the cells that have not been read yet.
     query: ReadQuery,
-    cells: Option<CellReader<BoxStream<'static, reqwest::Result<Bytes>>>>,
+    cells: Option<CellReader<Chunks>>,
 }
 
 impl NodeClient {
@@ -114,18 +117,18 @@ impl NodeClient {
         &self,
         node: &NodeAddress,
         id: ShardId,
-        purpose: Purpose,
+        query: WriteQuery,
         cell: Cell,
     ) -> Result<(), NodeError> {
         match cell.bytes.len() {
             bytes @ ..=batch::MAX_ENTRY_BYTES => {
-                self.writes.ask(node, (batch::Write::Shard(id, purpose), Some(cell)), bytes).await
+                self.writes.ask(node, (batch::Write::Shard(id, query), Some(cell)), bytes).await
             }
             _ => {
                 self.write(
                     node,
                     id,
-                    purpose,
+                    query,
                     stream::iter([Frame::Cell(cell.clone()), Frame::End(Digest::of([cell.crc]))]),
                 )
                 .await
@@ -139,12 +142,11 @@ impl NodeClient {
         &self,
         node: &NodeAddress,
         id: ShardId,
-        purpose: Purpose,
+        query: WriteQuery,
         frames: impl Stream<Item = Frame> + Send + 'static,
     ) -> Result<(), NodeError> {
         let chunks = frames.flat_map(|frame| stream::iter(frame.into_chunks().map(Ok::<_, Infallible>)));
-        let request =
-            self.link.request(Method::PUT, node, &format!("shards/{id}")).query(&WriteQuery { purpose });
+        let request = self.link.request(Method::PUT, node, &format!("shards/{id}")).query(&query);
         send(request.body(Body::wrap_stream(chunks))).await?;
         Ok(())
     }
@@ -155,25 +157,59 @@ impl NodeClient {
         ShardReader { client: self.clone(), shard: shard.clone(), query, cells: None }
     }
 
+    /// Some bytes of one cell. The node holds the whole cell to its checksum, and gives these one of their own.
+    pub async fn read_within(
+        &self,
+        shard: &ShardAt,
+        cell: usize,
+        bytes: Range<usize>,
+        purpose: Purpose,
+    ) -> Result<Cell, NodeError> {
+        let query = ReadQuery { purpose, first_cell: cell, end_cell: cell + 1, digest: shard.digest };
+        let read =
+            self.reads.ask(&shard.node, batch::Read(shard.id, query, Some(bytes.clone())), bytes.len());
+        of_length(Some(unless_stalled(read).await??), bytes.len())
+    }
+
+    /// Has the node make a shard from one of its own, and `cells`, one for each edit. Returns the new shard's
+    /// digest once it is durable.
+    pub async fn derive(
+        &self,
+        node: &NodeAddress,
+        derivation: Derivation,
+        cells: Vec<Cell>,
+    ) -> Result<u32, NodeError> {
+        let request = self.link.request(Method::POST, node, "derivations").timeout(Self::SYNC_TIMEOUT);
+        let derived: Derived = json(batches::with_body(request, batch::encode(&[derivation], cells))).await?;
+        Ok(derived.digest)
+    }
+
     /// One page of the node's shards, in order. An empty page is the last.
     pub async fn list(
         &self,
         node: &NodeAddress,
         after: Option<ShardId>,
+        fence: Fence,
     ) -> Result<Vec<ListedShard>, NodeError> {
         Ok(json(
             self.link
                 .request(Method::GET, node, "shards")
                 .query(&ListQuery { after })
+                .query(&fence)
                 .timeout(Self::SYNC_TIMEOUT),
         )
         .await?)
     }
 
     /// Shards that are not there are passed over.
-    pub async fn delete(&self, node: &NodeAddress, shards: &[ShardId]) -> Result<(), NodeError> {
-        send(self.link.request(Method::POST, node, "deletions").json(shards).timeout(Self::SYNC_TIMEOUT))
-            .await?;
+    pub async fn delete(
+        &self,
+        node: &NodeAddress,
+        shards: &[ShardId],
+        fence: Fence,
+    ) -> Result<(), NodeError> {
+        let request = self.link.request(Method::POST, node, "deletions").query(&fence);
+        send(request.json(shards).timeout(Self::SYNC_TIMEOUT)).await?;
         Ok(())
     }
 
@@ -246,8 +282,7 @@ impl NodeClient {
 impl ShardReader {
     /// The next cell, checked against its checksum and against the length that it should have.
     pub async fn next(&mut self, length: usize) -> Result<Cell, NodeError> {
-        let cell = unless_stalled(self.fetch(length)).await??.filter(|cell| cell.bytes.len() == length);
-        cell.ok_or_else(|| NodeError::Damaged("the shard is not as long as it should be".into()))
+        of_length(unless_stalled(self.fetch(length)).await??, length)
     }
 
     async fn fetch(&mut self, length: usize) -> Result<Option<Cell>, NodeError> {
@@ -257,13 +292,13 @@ impl ShardReader {
             None if query.cells().len() == 1 && length <= batch::MAX_ENTRY_BYTES => {
                 return client
                     .reads
-                    .ask(&shard.node, batch::Read(shard.id, query.clone()), length)
+                    .ask(&shard.node, batch::Read(shard.id, query.clone(), None), length)
                     .await
                     .map(Some);
             }
             None => {
                 let request = client.link.request(Method::GET, &shard.node, &format!("shards/{}", shard.id));
-                cells.insert(CellReader::new(send(request.query(query)).await?.bytes_stream().boxed()))
+                cells.insert(CellReader::new(Box::pin(send(request.query(query)).await?.bytes_stream())))
             }
         };
         let cell = cells.next().await?;
@@ -273,6 +308,11 @@ impl ShardReader {
         }
         Ok(cell)
     }
+}
+
+fn of_length(cell: Option<Cell>, length: usize) -> Result<Cell, NodeError> {
+    cell.filter(|cell| cell.bytes.len() == length)
+        .ok_or_else(|| NodeError::Damaged("the shard is not as long as it should be".into()))
 }
 
 async fn unless_stalled<T>(step: impl Future<Output = T>) -> Result<T, NodeError> {

@@ -118,6 +118,18 @@ impl Code {
         Transform::new(k, (0..k).collect(), (k..n).collect(), self.parity().transposed())
             .expect("the parity block has a row for each data shard and a column for each other")
     }
+
+    /// Computes what must be added to each parity shard that depends on these data shards, from their new cells
+    /// followed by their old ones.
+    pub fn updater(&self, changed: &[usize]) -> Transform {
+        let depends = |&shard: &usize| changed.iter().any(|&data| self.generator[(data, shard)] != 0);
+        let outputs = Vec::from_iter((self.k()..self.n()).filter(depends));
+        let coefficients = Matrix::from_fn(self.field(), outputs.len(), 2 * changed.len(), |row, input| {
+            let factor = self.generator[(changed[input % changed.len()], outputs[row])];
+            if input < changed.len() { factor } else { self.field().neg(factor) }
+        });
+        Transform::new(self.k(), changed.repeat(2), outputs, coefficients).expect("the matrix is made to fit")
+    }
 }
 
 /// Whether every square block of `parity` is invertible because it is a scaled Cauchy matrix: its

@@ -1,5 +1,7 @@
 //! Applies a matrix to cells of bytes. Encoding, decoding and repair are all this one step.
 
+use std::ops::Range;
+
 use crate::kernels::{Tier, packed, plain};
 use crate::{Field, Matrix};
 
@@ -22,6 +24,18 @@ impl Packing {
     /// The length of a parity cell whose data cells have `data_bytes` each.
     pub fn parity_cell_bytes(field: Field, data_bytes: usize) -> usize {
         field.odd_prime().map_or(data_bytes, |p| packed::parity_bytes(p, data_bytes))
+    }
+
+    /// The least stretch around `bytes`, in data cells of `data_bytes`, that can be coded apart from the rest as
+    /// if it were a row of its own.
+    pub fn blocks_around(field: Field, data_bytes: usize, bytes: Range<usize>) -> Range<usize> {
+        let block = field.odd_prime().map_or(1, packed::data_block_bytes);
+        bytes.start / block * block..bytes.end.next_multiple_of(block).min(data_bytes)
+    }
+
+    /// Where such a stretch lies in a parity cell.
+    pub fn parity_blocks(field: Field, blocks: Range<usize>) -> Range<usize> {
+        Self::parity_cell_bytes(field, blocks.start)..Self::parity_cell_bytes(field, blocks.end)
     }
 }
 

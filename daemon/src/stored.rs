@@ -40,3 +40,9 @@ pub trait Stored: Serialize + DeserializeOwned {
         value.ok_or(DecodeError::Corrupt { kind: Self::KIND })
     }
 }
+
+/// Reads the fields of a version that lacked the last `count`. Each must be of a type that postcard writes as one
+/// zero byte when it is empty: a number, an option or a collection.
+pub fn with_empty_fields<T: DeserializeOwned>(fields: &[u8], count: usize) -> Option<T> {
+    postcard::from_bytes(&[fields, &vec![0; count]].concat()).ok()
+}

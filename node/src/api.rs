@@ -13,13 +13,15 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post, put};
 use axum::{Json, Router};
 use fano_daemon::database::DatabaseError;
+use fano_protocol::derive::{Derivation, Derived};
 use fano_protocol::frames::{CellReader, Digest, Frame, FrameError};
 use fano_protocol::node::{
-    ListQuery, ListedShard, NODE_HEADER, Purpose, ReadQuery, RebuildJob, ShardAt, Verdict, WriteQuery,
+    Fence, ListQuery, ListedShard, NODE_HEADER, Purpose, ReadQuery, RebuildJob, ShardAt, Verdict, WriteQuery,
 };
 use fano_protocol::{ShardId, mirror};
 use futures::{StreamExt, stream};
 
+use crate::store::MAX_SHARD_BYTES;
 use crate::{Node, PEER_TIMEOUT, StoreError, batches, rebuild};
 
 pub fn router(node: Arc<Node>) -> Router {
@@ -28,6 +30,7 @@ pub fn router(node: Arc<Node>) -> Router {
         .route("/v1/shards/{id}", get(read).put(write))
         .route("/v1/writes", post(batches::write))
         .route("/v1/reads", post(batches::read))
+        .route("/v1/derivations", post(derive))
         .route("/v1/deletions", post(delete))
         .route("/v1/rebuilds", post(rebuild))
         .route("/v1/verifications", post(verify))
@@ -50,6 +53,7 @@ async fn guard(State(node): State<Arc<Node>>, request: Request, next: Next) -> R
         Some("/v1/shards/{id}") => "read",
         Some("/v1/writes") => "write",
         Some("/v1/reads") => "read",
+        Some("/v1/derivations") => "derive",
         Some("/v1/deletions") => "delete",
         Some("/v1/rebuilds") => "rebuild",
         Some("/v1/verifications") => "verify",
@@ -85,7 +89,7 @@ async fn write(
             tokio::time::timeout(PEER_TIMEOUT, reader.next()).await.unwrap_or(Err(FrameError::CutShort))?;
         Ok(cell.map(|cell| (cell, reader)))
     });
-    let bytes = node.store.write(id, cells).await?;
+    let bytes = node.store.write(id, query.version, cells).await?;
     node.metrics.written_bytes(query.purpose).inc_by(bytes);
     Ok(StatusCode::NO_CONTENT)
 }
@@ -108,18 +112,37 @@ async fn read(
     Ok(Body::from_stream(frames.flat_map(|frame| stream::iter(frame.into_chunks().map(Ok::<_, Infallible>)))))
 }
 
+async fn derive(State(node): State<Arc<Node>>, body: Body) -> Result<Json<Derived>, StoreError> {
+    let (mut reader, mut cells, mut bytes) = (CellReader::new(body.into_data_stream()), Vec::new(), 0);
+    let derivation: Derivation = reader.list().await?.pop().ok_or(StoreError::BadEdit)?;
+    for _ in &derivation.edits {
+        let cell = reader.cell().await?;
+        bytes += cell.bytes.len() as u64;
+        if bytes > MAX_SHARD_BYTES {
+            return Err(StoreError::TooLarge);
+        }
+        cells.push(cell);
+    }
+    reader.finish().await;
+    let digest = node.store.derive(derivation, cells).await?;
+    node.metrics.written_bytes(Purpose::Update).inc_by(bytes);
+    Ok(Json(Derived { digest }))
+}
+
 async fn list(
     State(node): State<Arc<Node>>,
     Query(query): Query<ListQuery>,
+    Query(fence): Query<Fence>,
 ) -> Result<Json<Vec<ListedShard>>, StoreError> {
-    node.store.list(query.after).await.map(Json)
+    node.store.list(query.after, fence).await.map(Json)
 }
 
 async fn delete(
     State(node): State<Arc<Node>>,
+    Query(fence): Query<Fence>,
     Json(ids): Json<Vec<ShardId>>,
 ) -> Result<StatusCode, StoreError> {
-    node.store.delete(ids).await.map(|()| StatusCode::NO_CONTENT)
+    node.store.delete(ids, fence).await.map(|()| StatusCode::NO_CONTENT)
 }
 
 async fn verify(
@@ -182,9 +205,9 @@ impl StoreError {
     pub(crate) fn report(&self) -> StatusCode {
         match self {
             Self::Missing | Self::Damaged(_) => StatusCode::GONE,
-            Self::Exists => StatusCode::CONFLICT,
+            Self::Exists | Self::Deposed => StatusCode::CONFLICT,
             Self::Full | Self::Database(DatabaseError::Full) => StatusCode::INSUFFICIENT_STORAGE,
-            Self::TooLarge | Self::Frames(_) => StatusCode::BAD_REQUEST,
+            Self::TooLarge | Self::BadEdit | Self::Frames(_) => StatusCode::BAD_REQUEST,
             Self::Database(_) | Self::Disk(_) => {
                 tracing::error!("{self}");
                 StatusCode::INTERNAL_SERVER_ERROR

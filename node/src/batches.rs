@@ -18,7 +18,7 @@ pub async fn write(State(node): State<Arc<Node>>, body: Body) -> Result<Body, St
     let (entries, mut shards, mut copies) = (reader.list::<Write>().await?, Vec::new(), Vec::new());
     for entry in &entries {
         match entry {
-            Write::Shard(id, _) => shards.push((*id, reader.cell().await?)),
+            Write::Shard(id, query) => shards.push((*id, query.version, reader.cell().await?)),
             Write::Copy(copy) => copies.push(copy.clone()),
         }
     }
@@ -26,9 +26,9 @@ pub async fn write(State(node): State<Arc<Node>>, body: Body) -> Result<Body, St
 
     let mut written = node.store.write_cells(shards, node.copies.storing(copies)).await?.into_iter();
     let outcomes = entries.iter().map(|entry| match entry {
-        Write::Shard(_, purpose) => {
+        Write::Shard(_, query) => {
             let bytes = written.next().expect("each shard has an outcome").map_err(refusal)?;
-            node.metrics.written_bytes(*purpose).inc_by(bytes);
+            node.metrics.written_bytes(query.purpose).inc_by(bytes);
             Ok(())
         }
         Write::Copy(_) => Ok(()),
@@ -42,8 +42,9 @@ pub async fn read(State(node): State<Arc<Node>>, body: Body) -> Result<Body, Sto
     reader.finish().await;
     Ok(blocking(move || {
         let mut cells = Vec::new();
-        let outcomes = entries.iter().map(|Read(id, query)| {
-            let cell = node.store.read_cell(*id, query.digest, query.first_cell).map_err(refusal)?;
+        let outcomes = entries.iter().map(|Read(id, query, within)| {
+            let cell =
+                node.store.read_cell(*id, query.digest, query.first_cell, within.clone()).map_err(refusal)?;
             node.metrics.read_bytes(query.purpose).inc_by(cell.bytes.len() as u64);
             cells.push(cell);
             Ok(())

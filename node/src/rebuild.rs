@@ -4,7 +4,7 @@
 use fano_client::{NodeClient, NodeError, until_end};
 use fano_codes::{Field, Matrix, Transform};
 use fano_protocol::frames::{Cell, Digest, Frame, FrameError, MAX_CELL_BYTES};
-use fano_protocol::node::{Purpose, RebuildJob, RebuildOutcome, ShardAt};
+use fano_protocol::node::{Purpose, RebuildJob, RebuildOutcome, ShardAt, WriteQuery};
 use futures::future::try_join_all;
 use futures::{StreamExt, TryFutureExt};
 use tokio::sync::mpsc;
@@ -93,7 +93,10 @@ async fn store(
     let frames = until_end(receiver);
     let stored = async {
         if target.node.id != node.address.id {
-            let sent = node.peers.write(&target.node, target.id, purpose, frames).await;
+            let sent = node
+                .peers
+                .write(&target.node, target.id, WriteQuery { purpose, version: target.version }, frames)
+                .await;
             return sent.map_err(|error| target_failed(target, &error));
         }
         // If the computation fails, this future is dropped before it can see the end of the frames.
@@ -101,8 +104,11 @@ async fn store(
             Frame::Cell(cell) => Some(Ok::<_, FrameError>(cell)),
             Frame::End(_) => None,
         });
-        let bytes =
-            node.store.write(target.id, cells).await.map_err(|error| target_failed(target, &error))?;
+        let bytes = node
+            .store
+            .write(target.id, target.version, cells)
+            .await
+            .map_err(|error| target_failed(target, &error))?;
         node.metrics.written_bytes(purpose).inc_by(bytes);
         Ok(())
     };

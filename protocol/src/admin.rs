@@ -140,3 +140,23 @@ pub struct TargetGroup {
     pub targets: Vec<String>,
     pub labels: BTreeMap<String, String>,
 }
+
+/// Asks for a bucket to be recoded.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RecodeRequest {
+    pub code: String,
+}
+
+/// The recode of a bucket that is running, or else its last one.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Recode {
+    pub bucket: String,
+    pub code: String,
+    pub running: bool,
+    pub objects_done: u64,
+    pub bytes_done: u64,
+    pub objects_left: u64,
+    pub bytes_left: u64,
+    /// Why some objects have to be tried again.
+    pub waiting: Vec<String>,
+}

@@ -2,6 +2,8 @@
 //!
 //! A message is a cell that holds its list, in postcard, and then a cell for each entry that has one.
 
+use std::ops::Range;
+
 use bytes::{Bytes, BytesMut};
 use futures::Stream;
 use serde::de::DeserializeOwned;
@@ -10,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::ShardId;
 use crate::frames::{Cell, CellReader, Frame, FrameError};
 use crate::mirror::{self, RecordCopy};
-use crate::node::{Purpose, ReadQuery};
+use crate::node::{ReadQuery, WriteQuery};
 
 /// The most that one entry may carry.
 pub const MAX_ENTRY_BYTES: usize = 288 << 10;
@@ -23,13 +25,13 @@ const OWN_CHUNK_BYTES: usize = 16 << 10;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Write {
     /// A shard of one cell, which follows.
-    Shard(ShardId, Purpose),
+    Shard(ShardId, WriteQuery),
     Copy(RecordCopy),
 }
 
-/// Of one cell.
+/// Of one cell, or of just some bytes of it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Read(pub ShardId, pub ReadQuery);
+pub struct Read(pub ShardId, pub ReadQuery, pub Option<Range<usize>>);
 
 /// The answer has one for each entry. A cell follows for each read that succeeded.
 pub type Outcome = Result<(), Refusal>;

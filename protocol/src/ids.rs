@@ -103,6 +103,30 @@ id!(
     ShardId, 38
 );
 
+/// Names the patch that last changed a shard, and is zero if none has.
+///
+/// Checksums cannot tell one version from another: a CRC stays the same when a block that ends in its own CRC
+/// gives way to another such block.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Version(u64);
+
+impl Version {
+    pub const LAST: Self = Self(u64::MAX);
+
+    /// A count of patches, and then random bits that set this one apart from those that failed or lost a race.
+    pub fn successor(self) -> Self {
+        Self((self.0 | u64::from(u32::MAX)) + 1 + u64::from(u32::from_be_bytes(random())))
+    }
+
+    pub fn to_be_bytes(self) -> [u8; 8] {
+        self.0.to_be_bytes()
+    }
+
+    pub fn from_be_bytes(bytes: [u8; 8]) -> Self {
+        Self(u64::from_be_bytes(bytes))
+    }
+}
+
 fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     getrandom::fill(&mut bytes).expect("the operating system provides random numbers");
@@ -165,6 +189,10 @@ impl StripeId {
 
     pub fn upload(self) -> UploadId {
         self.part().upload()
+    }
+
+    pub fn position(self) -> u32 {
+        u32::from_be_bytes(slice(&self.0, PartId::BYTES))
     }
 
     pub fn shard(self, index: usize, attempt: u64) -> ShardId {

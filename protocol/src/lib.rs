@@ -2,14 +2,18 @@
 
 pub mod admin;
 pub mod batch;
+pub mod derive;
 pub mod frames;
 mod ids;
 pub mod mirror;
 pub mod node;
 mod secret;
 
-pub use ids::{ClusterId, CodeId, InvalidId, NodeId, PartId, ShardId, StripeId, UploadId};
+pub use ids::{ClusterId, CodeId, InvalidId, NodeId, PartId, ShardId, StripeId, UploadId, Version};
 pub use secret::Secret;
+
+/// A patch is held in memory, so that it can be applied again if another write gets in first.
+pub const MAX_PATCH_BYTES: u64 = 64 << 20;
 
 /// Milliseconds since the Unix epoch, the form in which every time is stored and sent.
 pub fn now_ms() -> u64 {

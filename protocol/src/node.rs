@@ -5,7 +5,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use crate::mirror::Stamps;
-use crate::{ClusterId, NodeId, ShardId};
+use crate::{ClusterId, NodeId, ShardId, Version};
 
 /// Names the node that a request is for. Another node at that address refuses it.
 pub const NODE_HEADER: &str = "x-fano-node";
@@ -45,6 +45,9 @@ pub struct Usage {
 pub struct HeartbeatReply {
     pub cluster: ClusterId,
     pub interval_ms: u64,
+    /// The admin URLs of the other servers that share the catalog. They want heartbeats too.
+    #[serde(default)]
+    pub servers: Vec<String>,
 }
 
 /// Why shard bytes are moved. Nodes count them by it.
@@ -72,9 +75,11 @@ impl Purpose {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct WriteQuery {
     pub purpose: Purpose,
+    #[serde(default)]
+    pub version: Version,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -97,6 +102,13 @@ pub struct ListQuery {
     pub after: Option<ShardId>,
 }
 
+/// Goes with a listing or a deletion where repair daemons take turns. A node that has seen a term refuses those
+/// before it, so a daemon that wakes after it was replaced deletes nothing.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Fence {
+    pub term: Option<u64>,
+}
+
 /// One shard in a node's inventory.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ListedShard {
@@ -105,6 +117,8 @@ pub struct ListedShard {
     pub age_ms: u64,
     /// `None` if its record cannot be read.
     pub digest: Option<u32>,
+    #[serde(default)]
+    pub version: Version,
 }
 
 /// A shard, where it is or is to go, and the digest of its contents.
@@ -113,6 +127,8 @@ pub struct ShardAt {
     pub id: ShardId,
     pub node: NodeAddress,
     pub digest: Option<u32>,
+    #[serde(default)]
+    pub version: Version,
 }
 
 /// What a node found on reading one shard through.

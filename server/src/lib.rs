@@ -13,6 +13,7 @@ mod recover;
 mod repair;
 mod s3;
 mod stripes;
+mod throttle;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -33,7 +34,7 @@ use crate::budget::Budget;
 use crate::catalog::Catalog;
 pub use crate::catalog::CatalogError;
 use crate::cluster::Cluster;
-use crate::objects::Objects;
+use crate::objects::{Objects, Recoder};
 pub use crate::recover::{RecoverError, Recovered, recover};
 use crate::repair::{Repairer, Scrubber};
 use crate::stripes::{Collector, Stripes};
@@ -57,6 +58,10 @@ pub struct Config {
     pub repair_concurrency: usize,
     /// For all that repairs and moves read.
     pub repair_bytes_per_second: Option<u64>,
+    /// Of objects that are moved to another code.
+    pub recode_bytes_per_second: Option<u64>,
+    /// The extra reads that hedging may add, for every hundred.
+    pub hedge_budget_percent: u8,
     /// How long a client may keep the server waiting.
     pub client_timeout: Duration,
     /// The most memory that requests in flight may hold.
@@ -122,7 +127,14 @@ pub async fn start(config: Config) -> Result<Started, StartError> {
     // cannot crowd out the streams.
     let buffered_bytes = config.max_inflight_bytes / 8;
     let streams = Budget::new(config.max_inflight_bytes - buffered_bytes);
-    let stripes = Arc::new(Stripes::new(catalog.clone(), cluster.clone(), nodes, streams, &registry));
+    let stripes = Arc::new(Stripes::new(
+        catalog.clone(),
+        cluster.clone(),
+        nodes,
+        streams,
+        config.hedge_budget_percent,
+        &registry,
+    ));
     let objects = Arc::new(Objects::new(catalog, stripes.clone(), config.code));
     let repairer = Arc::new(Repairer::new(
         stripes.clone(),
@@ -133,6 +145,8 @@ pub async fn start(config: Config) -> Result<Started, StartError> {
     let scrubber =
         Arc::new(Scrubber::new(stripes.clone(), config.scrub_every, config.scrub_bytes_per_second));
 
+    let recoder = Arc::new(Recoder::new(objects.clone(), config.recode_bytes_per_second, &registry));
+
     let limits = s3::Limits { client_timeout: config.client_timeout, buffered: Budget::new(buffered_bytes) };
     let s3 = s3::router(objects.clone(), config.access.clone(), limits, &registry);
     let admin = admin::router(
@@ -140,6 +154,7 @@ pub async fn start(config: Config) -> Result<Started, StartError> {
         objects.clone(),
         repairer.clone(),
         scrubber.clone(),
+        recoder.clone(),
         config.access,
         registry,
     );
@@ -150,6 +165,7 @@ pub async fn start(config: Config) -> Result<Started, StartError> {
         repairer.clone().run().boxed(),
         repairer.keep_balance().boxed(),
         async move { scrubber.run().await }.boxed(),
+        async move { recoder.run().await }.boxed(),
         async move { collector.run().await }.boxed(),
         async move { objects.expire_uploads(config.upload_expiry).await }.boxed(),
     ];

@@ -1,7 +1,7 @@
 //! Rebuilds a lost catalog from what the nodes hold. It changes nothing on them.
 //!
 //! Buckets, codes and objects come from the newest copy of each record. An object's record gives the
-//! shape of its stripes, and the nodes' inventories say where their shards are.
+//! shape of its stripes and the versions of their shards, and the nodes' inventories say where those are.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::path::Path;
@@ -9,7 +9,7 @@ use std::path::Path;
 use fano_client::{NodeClient, NodeError};
 use fano_daemon::folder::{self, Folder, FolderError};
 use fano_protocol::mirror::RecordCopy;
-use fano_protocol::node::{Heartbeat, NodeAddress};
+use fano_protocol::node::{Fence, Heartbeat, NodeAddress};
 use fano_protocol::{ClusterId, now_ms};
 use futures::TryStreamExt;
 use futures::future::{join_all, try_join_all};
@@ -216,10 +216,11 @@ async fn lay_out_stripes(
             for (position, start) in (0..).zip((0..extent.bytes).step_by(extent.stripe_bytes as usize)) {
                 let (bytes, shards) =
                     (extent.stripe_bytes.min(extent.bytes - start), vec![Shard::default(); code.n.into()]);
-                let stripe = Stripe { code: object.code, bytes, cell_bytes: extent.cell_bytes, shards };
-                writer
-                    .add(|batch| batch.put(&object.upload.part(extent.serial).stripe(position), &stripe))
-                    .await?;
+                let id = object.upload.part(extent.serial).stripe(position);
+                let versions = object.data_versions(id).map(|data| code.versions(data)).unwrap_or_default();
+                let stripe =
+                    Stripe { code: object.code, bytes, cell_bytes: extent.cell_bytes, shards, versions };
+                writer.add(|batch| batch.put(&id, &stripe)).await?;
                 report.shards_missing += u64::from(code.n);
             }
         }
@@ -236,7 +237,7 @@ async fn find_shards(
 ) -> Result<(), RecoverError> {
     let mut after = None;
     loop {
-        let page = client.list(node, after).await?;
+        let page = client.list(node, after, Fence::default()).await?;
         let Some(last) = page.last() else { return Ok(()) };
         after = Some(last.id);
         for same_stripe in page.chunk_by(|a, b| a.id.stripe() == b.id.stripe()) {
@@ -245,8 +246,12 @@ async fn find_shards(
             };
             // Even a second shard of one stripe on this node is taken, since it may be the only one.
             for listed in same_stripe.iter().filter(|listed| listed.digest.is_some()) {
-                if let Some(shard) =
-                    row.record.shards.get_mut(listed.id.index()).filter(|shard| shard.home.is_none())
+                let is_current = listed.version == row.record.version_of(listed.id.index());
+                if let Some(shard) = row
+                    .record
+                    .shards
+                    .get_mut(listed.id.index())
+                    .filter(|shard| is_current && shard.home.is_none())
                 {
                     *shard = Shard { digest: listed.digest, home: Some(Home::of(node.id, listed.id)) };
                     (report.shards_found, report.shards_missing) =

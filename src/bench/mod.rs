@@ -104,7 +104,6 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         Err(Error::Refused { status: StatusCode::CONFLICT, .. }) if code.is_none() => false,
         created => created
             .map(|()| true)
-            .map_err(connect::explain_s3)
             .with_context(|| format!("cannot create the bucket {}", arguments.bucket))?,
     };
     let contents = Contents::new(arguments.size);

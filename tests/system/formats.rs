@@ -12,6 +12,8 @@ use crate::harness::*;
 
 const CODES: [&str; 3] = ["rs:2,2", "parity:3", "inline:3:11/12"];
 const SIZES: [usize; 3] = [0, 100, 20_001];
+const PATCH: &[u8] = b"patched";
+const PATCHED_AT: [usize; 3] = [5, 15_000, 20_000];
 const DESCRIBED: [(&str, &str); 4] = [
     ("x-amz-meta-colour", "blue"),
     ("content-type", "text/x"),
@@ -53,6 +55,13 @@ async fn write_a_folder() {
     }
     s3.put("b00?tagging", "<Tagging><TagSet><Tag><Key>k</Key><Value>v</Value></Tag></TagSet></Tagging>")
         .await;
+    let mut patched = contents(SIZES[2]).to_vec();
+    s3.put("b00/patched", patched.clone()).await.expect(200);
+    for offset in PATCHED_AT {
+        s3.patch("b00/patched", &mut patched, offset, PATCH).await;
+    }
+    s3.put("b01", "").await.expect(200);
+    cluster.admin.recode("b01", CODES[1]).await.unwrap();
     s3.put("b00/deleted", "gone").await.expect(200);
     s3.ask("DELETE b00/deleted", &[]).await.expect(204);
     let upload = s3.start_upload("b00/unfinished", &[]).await;
@@ -67,7 +76,15 @@ async fn write_a_folder() {
     }
 }
 
-async fn expect_the_objects(cluster: &Cluster) {
+async fn expect_the_objects(cluster: &Cluster, folder: &Path) {
+    if !folder.ends_with("format-1") {
+        let mut patched = contents(SIZES[2]).to_vec();
+        for offset in PATCHED_AT {
+            patched.splice(offset..patched.len().min(offset + PATCH.len()), PATCH.iter().copied());
+        }
+        cluster.s3.get("b00/patched").await.expect_bytes(&patched);
+        assert_eq!(cluster.admin.recode_progress("b01").await.unwrap().code, CODES[1]);
+    }
     for (path, code, body) in objects() {
         let reply = cluster.s3.get(&path).await.expect_bytes(&body);
         let etag = format!("\"{}\"", md5_hex(&body));
@@ -98,7 +115,7 @@ async fn every_kept_folder_reads_repairs_and_recovers() {
             cluster.s3.complete("b00/unfinished", &upload, &[(1, &contents(999))]).await.expect(200);
             cluster.s3.get("b00/unfinished").await.expect_bytes(&contents(999));
         }
-        expect_the_objects(&cluster).await;
+        expect_the_objects(&cluster, folder).await;
         cluster.expect_whole_on_disk().await;
         // Every shard is rebuilt in turn, and held to the checksum that it was first written with.
         for node in 0..4 {
@@ -106,6 +123,6 @@ async fn every_kept_folder_reads_repairs_and_recovers() {
             cluster.nodes[node].start();
             cluster.until_settled().await;
         }
-        expect_the_objects(&cluster).await;
+        expect_the_objects(&cluster, folder).await;
     }
 }

@@ -60,7 +60,7 @@ async fn objects_of_every_awkward_size_come_back_whole_and_in_ranges() {
     let before = cluster.node_total(r#"fano_node_read_bytes_total{purpose="client"}"#).await;
     s3.ask(&format!("GET b00/{stripe}"), &[("range", "bytes=1000000-1000009")]).await.expect(206);
     let read = cluster.node_total(r#"fano_node_read_bytes_total{purpose="client"}"#).await - before;
-    assert_eq!(read, 128 * KIB as u64, "a small range reads one cell");
+    assert_eq!(read, 10, "a small range reads just its bytes");
 }
 
 #[tokio::test]
@@ -408,7 +408,7 @@ async fn what_is_not_supported_is_refused_and_changes_nothing() {
 
 #[tokio::test]
 async fn metrics_count_what_happened() {
-    let cluster = Setup::default().start().await;
+    let cluster = Setup { server_flags: UNHEDGED, ..Setup::default() }.start().await;
     cluster.s3.put("b00/a", random_bytes(1000, 0)).await.expect(200);
     cluster.s3.get("b00/a").await.expect(200);
     for (series, expected) in [

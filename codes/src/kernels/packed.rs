@@ -50,6 +50,10 @@ pub(crate) fn parity_bytes(p: u8, data_bytes: usize) -> usize {
     }
 }
 
+pub(crate) fn data_block_bytes(p: u8) -> usize {
+    LANES * if p == 3 { ternary::DATA_LANE_BYTES } else { layouts(p).0.lane_bytes }
+}
+
 pub(crate) struct Job<'a> {
     pub coefficients: &'a Matrix,
     pub data_bytes: usize,

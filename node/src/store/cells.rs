@@ -1,12 +1,12 @@
 //! Reads a stored shard's cells back, from its record or from its file.
 
 use std::fs::File;
+use std::os::unix::fs::FileExt;
 
 use bytes::Bytes;
 use fano_daemon::blocking;
 use fano_protocol::frames::{Cell, crc32c};
 use futures::Stream;
-use rustix::buffer::spare_capacity;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -24,7 +24,8 @@ pub fn total_bytes(cells: &[CellRecord]) -> u64 {
 pub struct StoredCells {
     source: Source,
     bytes: u64,
-    unread: std::vec::IntoIter<CellRecord>,
+    /// Each with its offset.
+    unread: std::vec::IntoIter<(u64, CellRecord)>,
     ready: Option<Cell>,
 }
 
@@ -35,64 +36,74 @@ pub enum Source {
 
 impl StoredCells {
     /// Reads the first cell at once, which is all that a small shard needs. Blocks.
-    pub fn open(source: Source, cells: &[CellRecord]) -> Self {
-        let mut stored =
-            Self { source, bytes: total_bytes(cells), unread: Vec::from(cells).into_iter(), ready: None };
-        stored.ready = stored.read_cell();
+    pub fn open(source: Source, cells: Vec<(u64, CellRecord)>) -> Self {
+        let bytes = cells.iter().map(|(_, cell)| u64::from(cell.bytes)).sum();
+        let mut stored = Self { source, bytes, unread: cells.into_iter(), ready: None };
+        stored.ready = stored.next();
         stored
     }
 
-    pub fn into_first(self) -> Option<Cell> {
-        self.ready
-    }
-
     /// The bytes that match their checksums: `Ok` if that is all of them. Blocks.
-    pub fn verify(mut self) -> Result<u64, u64> {
-        let cells = self.ready.take().into_iter().chain(std::iter::from_fn(|| self.read_cell()));
-        let sound = cells
-            .take_while(|cell| crc32c(&cell.bytes) == cell.crc)
-            .map(|cell| cell.bytes.len() as u64)
-            .sum();
-        if sound == self.bytes { Ok(sound) } else { Err(sound) }
+    pub fn verify(self) -> Result<u64, u64> {
+        let bytes = self.bytes;
+        let sound =
+            self.take_while(|cell| crc32c(&cell.bytes) == cell.crc).map(|cell| cell.bytes.len() as u64).sum();
+        if sound == bytes { Ok(sound) } else { Err(sound) }
     }
 
     pub fn into_stream(self) -> impl Stream<Item = Cell> {
         futures::stream::unfold(self, |mut stored| async move {
-            match (stored.ready.take(), &stored.source) {
-                (Some(cell), _) => Some((cell, stored)),
-                (None, Source::File(_)) if stored.unread.len() > 0 => {
-                    blocking(move || Some((stored.read_cell()?, stored))).await
-                }
-                (None, _) => Some((stored.read_cell()?, stored)),
+            match stored.next_from_memory() {
+                Some(cell) => Some((cell, stored)),
+                None if stored.unread.len() == 0 => None,
+                None => blocking(move || Some((stored.next()?, stored))).await,
             }
         })
     }
 
-    /// A cell that cannot be read ends the cells early, which the receiver takes for damage.
-    fn read_cell(&mut self) -> Option<Cell> {
-        let CellRecord { bytes: length, crc } = self.unread.next()?;
-        let bytes = match &mut self.source {
-            Source::Inline(rest) => rest.split_to(rest.len().min(length as usize)),
-            Source::File(file) => {
-                let mut buffer = Vec::with_capacity(length as usize);
-                while buffer.len() < length as usize {
-                    match rustix::io::retry_on_intr(|| rustix::io::read(&*file, spare_capacity(&mut buffer)))
-                    {
-                        Ok(0) => break,
-                        Ok(_) => {}
-                        Err(error) => {
-                            tracing::warn!("cannot read a shard: {error}");
-                            break;
-                        }
-                    }
-                }
-                buffer.into()
-            }
-        };
-        if bytes.len() != length as usize {
-            self.unread = Default::default();
-            return None;
-        }
-        Some(Cell { bytes, crc })
+    /// Handing a read to another thread costs about as much as copying a cell out of the page cache.
+    fn next_from_memory(&mut self) -> Option<Cell> {
+        self.ready.take().or_else(|| {
+            let &(offset, CellRecord { bytes: length, crc }) = self.unread.as_slice().first()?;
+            let bytes = match &self.source {
+                Source::Inline(all) => all.slice_ref(all.get(offset as usize..)?.get(..length as usize)?),
+                Source::File(file) => read_if_cached(file, offset, length as usize)?,
+            };
+            self.unread.next().map(|_| Cell { bytes, crc })
+        })
     }
+}
+
+/// Blocks. A cell that cannot be read ends the cells early, which the receiver takes for damage.
+impl Iterator for StoredCells {
+    type Item = Cell;
+
+    fn next(&mut self) -> Option<Cell> {
+        let cell = self.next_from_memory().or_else(|| {
+            let (Source::File(file), (offset, cell)) = (&self.source, self.unread.next()?) else {
+                return None;
+            };
+            let mut buffer = vec![0; cell.bytes as usize];
+            let read = file.read_exact_at(&mut buffer, offset);
+            read.inspect_err(|error| tracing::warn!("cannot read a shard: {error}")).ok()?;
+            Some(Cell { bytes: buffer.into(), crc: cell.crc })
+        });
+        if cell.is_none() {
+            self.unread = Default::default();
+        }
+        cell
+    }
+}
+
+#[cfg(target_os = "linux")]
+fn read_if_cached(file: &File, offset: u64, length: usize) -> Option<Bytes> {
+    use rustix::io::{IoSliceMut, ReadWriteFlags, preadv2};
+    let mut buffer = vec![0; length];
+    let read = preadv2(file, &mut [IoSliceMut::new(&mut buffer)], offset, ReadWriteFlags::NOWAIT);
+    (read == Ok(length)).then(|| buffer.into())
+}
+
+#[cfg(not(target_os = "linux"))]
+fn read_if_cached(_: &File, _: u64, _: usize) -> Option<Bytes> {
+    None
 }

@@ -3,38 +3,34 @@
 
 mod cells;
 mod commits;
+mod deriving;
 mod payloads;
+mod records;
 mod writing;
 
 use std::collections::HashSet;
-use std::io::{self, ErrorKind, Seek, SeekFrom};
+use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use bytes::Bytes;
 use fano_daemon::blocking;
 use fano_daemon::database::{Database, DatabaseError, Transaction};
 use fano_daemon::stored::Stored;
-use fano_protocol::frames::{Cell, Digest, FrameError};
-use fano_protocol::node::{ListedShard, MAX_PAGE, Usage};
+use fano_protocol::frames::{Cell, FrameError, crc32c};
+use fano_protocol::node::{Fence, ListedShard, MAX_PAGE, Usage};
 use fano_protocol::{ClusterId, NodeId, ShardId, now_ms};
 use parking_lot::Mutex;
 use rustix::io::Errno;
-use serde::{Deserialize, Serialize};
 
-use self::cells::{CellRecord, Source, StoredCells, total_bytes};
+use self::cells::{Source, StoredCells, total_bytes};
 use self::commits::Commits;
 use self::payloads::Payloads;
+use self::records::*;
 
-const MAX_SHARD_BYTES: u64 = 64 << 20;
+pub const MAX_SHARD_BYTES: u64 = 64 << 20;
 /// Left free for the database and for writes under way, or an eighth of the disk if that is less.
 const MARGIN_BYTES: u64 = 256 << 20;
-
-const IDENTITY_KEY: &[u8] = b"identity";
-const TOTALS_KEY: &[u8] = b"totals";
-const SHARD_PREFIX: &[u8] = b"shard/";
-const SHARDS_END: &[u8] = b"shard0";
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
@@ -56,6 +52,10 @@ pub enum StoreError {
     Full,
     #[error("a shard may hold at most {MAX_SHARD_BYTES} bytes")]
     TooLarge,
+    #[error("the edits do not fit the shard")]
+    BadEdit,
+    #[error("another repair daemon has taken over")]
+    Deposed,
     #[error(transparent)]
     Frames(#[from] FrameError),
     #[error(transparent)]
@@ -72,47 +72,6 @@ impl From<io::Error> for StoreError {
             Self::Disk(error)
         }
     }
-}
-
-#[derive(Clone, Copy, Serialize, Deserialize)]
-struct Identity {
-    node: NodeId,
-    cluster: Option<ClusterId>,
-}
-
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
-struct Totals {
-    shards: u64,
-    bytes: u64,
-}
-
-#[derive(Serialize, Deserialize)]
-struct ShardRecord {
-    written_ms: u64,
-    cells: Vec<CellRecord>,
-    /// `None` if the payload is in a file.
-    inline: Option<Bytes>,
-}
-
-impl ShardRecord {
-    fn digest(&self) -> u32 {
-        Digest::of(self.cells.iter().map(|cell| cell.crc)).0
-    }
-}
-
-impl Stored for Identity {
-    const KIND: &'static str = "node identity";
-    const VERSION: u8 = 1;
-}
-
-impl Stored for Totals {
-    const KIND: &'static str = "node total";
-    const VERSION: u8 = 1;
-}
-
-impl Stored for ShardRecord {
-    const KIND: &'static str = "shard record";
-    const VERSION: u8 = 1;
 }
 
 /// Clones share the store.
@@ -200,13 +159,22 @@ impl Store {
         cells: Option<Range<usize>>,
     ) -> Result<StoredCells, StoreError> {
         let store = self.0.clone();
-        blocking(move || store.open(id, digest, cells)).await
+        blocking(move || store.open(id, &store.record(id, digest)?, cells)).await
     }
 
-    /// As it is stored, to be checked by whoever receives it. Blocks.
-    pub fn read_cell(&self, id: ShardId, digest: Option<u32>, cell: usize) -> Result<Cell, StoreError> {
-        let cell = self.0.open(id, digest, Some(cell..cell.saturating_add(1)))?.into_first();
-        cell.ok_or_else(|| StoreError::Damaged("it is cut short".into()))
+    /// One cell as it is stored, to be checked by whoever receives it, or some bytes of it, checked here. Blocks.
+    pub fn read_cell(
+        &self,
+        id: ShardId,
+        digest: Option<u32>,
+        cell: usize,
+        within: Option<Range<usize>>,
+    ) -> Result<Cell, StoreError> {
+        let cell = self.0.open(id, &self.0.record(id, digest)?, Some(cell..cell.saturating_add(1)))?.next();
+        let Some(within) = within else { return cell.ok_or_else(|| damaged("it is cut short")) };
+        let cell = sound(cell)?;
+        let bytes = cell.bytes.get(within).filter(|bytes| !bytes.is_empty());
+        Ok(Cell::new(cell.bytes.slice_ref(bytes.ok_or_else(|| damaged("a cell is too short"))?)))
     }
 
     /// Reads a shard from the disk and holds it to its checksums. Returns its size.
@@ -218,7 +186,10 @@ impl Store {
     }
 
     /// The next page of shards, in order.
-    pub async fn list(&self, after: Option<ShardId>) -> Result<Vec<ListedShard>, StoreError> {
+    pub async fn list(&self, after: Option<ShardId>, fence: Fence) -> Result<Vec<ListedShard>, StoreError> {
+        if fence.term.is_some() && !self.0.db.commit(move |transaction| passes(fence, transaction)).await? {
+            return Err(StoreError::Deposed);
+        }
         let (db, now) = (self.0.db.clone(), now_ms());
         let start = after.map_or(SHARD_PREFIX.to_vec(), |id| [&shard_key(id)[..], &[0]].concat());
         let listed = move |key: &[u8], record: &[u8]| {
@@ -227,6 +198,7 @@ impl Store {
             Some(ListedShard {
                 id: ShardId::from_bytes(&key[SHARD_PREFIX.len()..]).ok()?,
                 age_ms: now.saturating_sub(written_ms),
+                version: record.as_ref().map(|record| record.version).unwrap_or_default(),
                 digest: record.map(|record| record.digest()),
             })
         };
@@ -236,10 +208,13 @@ impl Store {
         Ok(page.await?.into_iter().flatten().collect())
     }
 
-    pub async fn delete(&self, ids: Vec<ShardId>) -> Result<(), StoreError> {
+    pub async fn delete(&self, ids: Vec<ShardId>, fence: Fence) -> Result<(), StoreError> {
         let claims = Vec::from_iter(ids.into_iter().filter_map(|id| self.claim(id)));
         let (store, ids) = (self.0.clone(), Vec::from_iter(claims.iter().map(|claim| claim.id)));
         let remove = move |transaction: &mut Transaction| {
+            if !passes(fence, transaction)? {
+                return Ok(Err(StoreError::Deposed));
+            }
             let (mut shards, mut bytes) = (0, 0);
             for key in ids.into_iter().map(shard_key) {
                 if let Some(record) = transaction.get(&key)? {
@@ -249,13 +224,13 @@ impl Store {
                     transaction.remove(key);
                 }
             }
-            store.add_to_totals(transaction, -shards, -bytes)
+            store.add_to_totals(transaction, -shards, -bytes).map(Ok)
         };
         let store = self.0.clone();
         self.0
             .commits
             .run(async move {
-                store.db.commit(remove).await?;
+                store.db.commit(remove).await??;
                 blocking(move || claims.iter().for_each(|claim| store.payloads.remove(claim.id))).await;
                 Ok(())
             })
@@ -286,40 +261,36 @@ impl Store {
 }
 
 impl Inner {
+    fn record(&self, id: ShardId, digest: Option<u32>) -> Result<ShardRecord, StoreError> {
+        let record = self.db.get(&shard_key(id))?.ok_or(StoreError::Missing)?;
+        Some(ShardRecord::decode(&record).map_err(damaged)?)
+            .filter(|record| digest.is_none_or(|digest| digest == record.digest()))
+            .ok_or_else(|| damaged("it is not the one that the catalog describes"))
+    }
+
     fn open(
         &self,
         id: ShardId,
-        digest: Option<u32>,
+        record: &ShardRecord,
         cells: Option<Range<usize>>,
     ) -> Result<StoredCells, StoreError> {
-        let record = self.db.get(&shard_key(id))?.ok_or(StoreError::Missing)?;
-        let damaged = |reason: &dyn ToString| StoreError::Damaged(reason.to_string());
-        let record = ShardRecord::decode(&record).map_err(|error| damaged(&error))?;
-        if digest.is_some_and(|digest| digest != record.digest()) {
-            return Err(damaged(&"it is not the one that the catalog describes"));
-        }
         let (is_scrub, cells) = (cells.is_none(), cells.unwrap_or(0..record.cells.len()));
-        let wanted = record.cells.get(cells.clone()).ok_or_else(|| damaged(&"it has too few cells"))?;
-        let offset = total_bytes(&record.cells[..cells.start]);
-        let source = match record.inline {
-            Some(bytes) => Source::Inline(bytes.slice(bytes.len().min(offset as usize)..)),
+        record.cells.get(cells.clone()).ok_or_else(|| damaged("it has too few cells"))?;
+        let source = match &record.inline {
+            Some(bytes) => Source::Inline(bytes.clone()),
             None => {
-                let mut file =
-                    self.payloads.read(id).map_err(|error| match Errno::from_io_error(&error) {
-                        Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM) => error.into(),
-                        _ => damaged(&format!("its file cannot be opened: {error}")),
-                    })?;
+                let file = self.payloads.read(id).map_err(|error| match Errno::from_io_error(&error) {
+                    Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM) => error.into(),
+                    _ => damaged(format!("its file cannot be opened: {error}")),
+                })?;
                 #[cfg(target_os = "linux")]
                 if is_scrub {
                     _ = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed);
                 }
-                if offset > 0 {
-                    file.seek(SeekFrom::Start(offset))?;
-                }
                 Source::File(file)
             }
         };
-        Ok(StoredCells::open(source, wanted))
+        Ok(StoredCells::open(source, record.placed_cells().take(cells.end).skip(cells.start).collect()))
     }
 
     fn add_to_totals(
@@ -351,6 +322,22 @@ impl Drop for Claim {
     }
 }
 
-fn shard_key(id: ShardId) -> Vec<u8> {
-    [SHARD_PREFIX, id.as_bytes()].concat()
+/// Records the fence's term if it is new. False if a later one has been seen.
+fn passes(fence: Fence, transaction: &mut Transaction) -> Result<bool, DatabaseError> {
+    let Some(term) = fence.term else { return Ok(true) };
+    let latest = transaction.load(TERM_KEY)?.map_or(0, |Term(latest)| latest);
+    if term > latest {
+        transaction.put(TERM_KEY, Term(term).encode());
+    }
+    Ok(term >= latest)
+}
+
+fn damaged(reason: impl ToString) -> StoreError {
+    StoreError::Damaged(reason.to_string())
+}
+
+/// A cell that was read, if it is all there and matches its checksum.
+fn sound(cell: Option<Cell>) -> Result<Cell, StoreError> {
+    cell.filter(|cell| crc32c(&cell.bytes) == cell.crc)
+        .ok_or_else(|| damaged("a cell is cut short or corrupt"))
 }

@@ -1,4 +1,5 @@
-//! The files that hold large shards: `payloads/XX/SHARD-ID`, each just its cells, end to end.
+//! The files that hold large shards: `payloads/XX/SHARD-ID`, each just its cells, end to end. A patched
+//! shard may share its file with earlier versions, under a name of its own.
 //!
 //! A file means nothing until a record in sled owns it. It is durable before that record is written,
 //! and is removed after the record is, so a crash can leave a stray file but never a dangling record.
@@ -34,6 +35,17 @@ impl Payloads {
             made.store(true, Ordering::Release);
         }
         File::create(self.path(id)).inspect_err(|_| made.store(false, Ordering::Release))
+    }
+
+    /// Gives the file of `base` a second name, and opens it for writing.
+    pub fn link(&self, base: ShardId, id: ShardId) -> io::Result<File> {
+        let file = File::options().write(true).open(self.path(base))?;
+        // Both are of one upload, and so in one subfolder.
+        fs::hard_link(self.path(base), self.path(id)).map(|()| file)
+    }
+
+    pub fn length(&self, id: ShardId) -> io::Result<u64> {
+        Ok(fs::metadata(self.path(id))?.len())
     }
 
     /// Makes the names of these shards' files durable.

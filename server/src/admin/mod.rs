@@ -11,9 +11,12 @@ use axum::middleware::from_fn_with_state;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post, put};
 use axum::{Json, Router};
+use fano_codes::Spec;
 use fano_daemon::metrics::Registry;
 use fano_daemon::uncancellable;
-use fano_protocol::admin::{Drain, Location, NodeState, NodeStatus, Repairs, Scrub, Status, TargetGroup};
+use fano_protocol::admin::{
+    Drain, Location, NodeState, NodeStatus, Recode, RecodeRequest, Repairs, Scrub, Status, TargetGroup,
+};
 use fano_protocol::node::{Heartbeat, HeartbeatReply};
 use prometheus::{IntGauge, IntGaugeVec};
 
@@ -21,7 +24,7 @@ use crate::Access;
 use crate::catalog::CatalogError;
 use crate::catalog::records::ObjectName;
 use crate::cluster::{Cluster, JoinError};
-use crate::objects::{self, Objects};
+use crate::objects::{self, Objects, Recoder};
 use crate::repair::{DrainError, Repairer, Scrubber, Survey};
 
 /// A scrape waits this long for the stripes to be counted, and then goes with the last count.
@@ -32,6 +35,7 @@ struct Admin {
     objects: Arc<Objects>,
     repairer: Arc<Repairer>,
     scrubber: Arc<Scrubber>,
+    recoder: Arc<Recoder>,
     registry: Registry,
     nodes: IntGaugeVec,
     stripes: IntGauge,
@@ -48,6 +52,7 @@ pub fn router(
     objects: Arc<Objects>,
     repairer: Arc<Repairer>,
     scrubber: Arc<Scrubber>,
+    recoder: Arc<Recoder>,
     access: Access,
     registry: Registry,
 ) -> Router {
@@ -56,6 +61,7 @@ pub fn router(
         objects,
         repairer,
         scrubber,
+        recoder,
         exposed_stripes: registry
             .gauge("fano_zone_exposed_stripes", "Stripes that the loss of one zone would make unreadable"),
         mirrored: registry.gauge(
@@ -77,6 +83,7 @@ pub fn router(
         .route("/api/v1/repairs", get(repairs))
         .route("/api/v1/scrub", get(scrub).post(start_scrub))
         .route("/api/v1/drains/{node}", put(drain).get(drain_progress).delete(cancel_drain))
+        .route("/api/v1/recodes/{bucket}", put(recode).get(recode_progress).delete(cancel_recode))
         .route_layer(from_fn_with_state(access.clone(), access::require_admin));
     Router::new()
         .route("/cluster/v1/heartbeat", post(heartbeat))
@@ -160,12 +167,39 @@ async fn locate(
     State(admin): State<Arc<Admin>>,
     Path((bucket, key)): Path<(String, String)>,
 ) -> Result<Json<Location>, Refusal> {
-    admin.objects.locate(&ObjectName { bucket, key }).await.map(Json).map_err(|error| match error {
-        objects::Error::NoSuchBucket | objects::Error::NoSuchObject => {
-            (StatusCode::NOT_FOUND, error.to_string())
-        }
+    Ok(Json(admin.objects.locate(&ObjectName { bucket, key }).await.map_err(object_refusal)?))
+}
+
+async fn recode(
+    State(admin): State<Arc<Admin>>,
+    Path(bucket): Path<String>,
+    Json(request): Json<RecodeRequest>,
+) -> Result<Json<Recode>, Refusal> {
+    let spec = request.code.parse::<Spec>().map_err(|error| (StatusCode::BAD_REQUEST, error.to_string()))?;
+    admin.recoder.start(&bucket, &spec).await.map(Json).map_err(object_refusal)
+}
+
+async fn recode_progress(
+    State(admin): State<Arc<Admin>>,
+    Path(bucket): Path<String>,
+) -> Result<Json<Recode>, Refusal> {
+    admin.recoder.progress(&bucket).await.map(Json).map_err(object_refusal)
+}
+
+async fn cancel_recode(
+    State(admin): State<Arc<Admin>>,
+    Path(bucket): Path<String>,
+) -> Result<Json<Recode>, Refusal> {
+    admin.recoder.cancel(&bucket).await.map(Json).map_err(object_refusal)
+}
+
+fn object_refusal(error: objects::Error) -> Refusal {
+    use objects::Error::*;
+    match error {
+        NoSuchBucket | NoSuchObject | NoSuchRecode => (StatusCode::NOT_FOUND, error.to_string()),
+        BadCode(_) => (StatusCode::BAD_REQUEST, error.to_string()),
         _ => unavailable(error),
-    })
+    }
 }
 
 async fn repairs(State(admin): State<Arc<Admin>>) -> Json<Repairs> {

@@ -120,7 +120,8 @@ impl Batch {
 
     /// The keys and values that it writes to the tables whose changes are copied to the nodes.
     pub fn mirrored(&self) -> Vec<(Vec<u8>, Option<Vec<u8>>)> {
-        let letters = [records::Bucket::LETTER, records::CodeRecord::LETTER, records::Object::LETTER];
+        use records::{Bucket, CodeRecord, Object, Recode};
+        let letters = [Bucket::LETTER, CodeRecord::LETTER, Object::LETTER, Recode::LETTER];
         self.writes.iter().filter(|(key, _)| letters.contains(&key[0])).cloned().collect()
     }
 

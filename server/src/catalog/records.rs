@@ -3,18 +3,23 @@
 
 use std::collections::BTreeMap;
 
-use fano_daemon::stored::Stored;
-use fano_protocol::{ClusterId, CodeId, NodeId, ShardId, StripeId, UploadId};
+use fano_daemon::stored::{Stored, with_empty_fields};
+use fano_protocol::{ClusterId, CodeId, NodeId, ShardId, StripeId, UploadId, Version};
 use serde::{Deserialize, Serialize};
 
 use super::Table;
 use super::keys::{Key, Prefix};
 
+/// So far, each version after the first has added one field at the end.
 macro_rules! tables {
     ($($letter:literal: $key:ty => $record:ident, $kind:literal, version $version:literal;)*) => {$(
         impl Stored for $record {
             const KIND: &'static str = $kind;
             const VERSION: u8 = $version;
+
+            fn upgrade(version: u8, fields: &[u8]) -> Option<Self> {
+                with_empty_fields(fields, (Self::VERSION - version).into()).filter(|_| version > 0)
+            }
         }
 
         impl Table for $record {
@@ -27,13 +32,15 @@ macro_rules! tables {
 tables! {
     b'b': String => Bucket, "bucket", version 1;
     b'c': CodeId => CodeRecord, "code", version 1;
+    b'e': String => Recode, "recode", version 1;
     b'g': (UploadId, Option<u64>) => Garbage, "garbage mark", version 1;
     b'i': () => Identity, "cluster identity", version 1;
     b'n': NodeId => NodeRecord, "node", version 1;
-    b'o': ObjectName => Object, "object", version 1;
+    b'o': ObjectName => Object, "object", version 2;
     b'p': (UploadId, u16) => UploadedPart, "uploaded part", version 1;
     b'r': () => Scrub, "scrub", version 1;
-    b's': StripeId => Stripe, "stripe", version 1;
+    b's': StripeId => Stripe, "stripe", version 2;
+    b't': (StripeId, Version) => Retired, "retired stripe", version 1;
     b'u': (ObjectName, UploadId) => Upload, "multipart upload", version 1;
 }
 
@@ -96,6 +103,22 @@ pub struct Scrub {
     pub shards_damaged: u64,
     pub shards_skipped: u64,
     pub bytes_checked: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Recode {
+    pub code: CodeId,
+    pub running: bool,
+    pub done: Tally,
+    pub left: Tally,
+    /// Why the last object that has to be tried again was not recoded.
+    pub waiting: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tally {
+    pub objects: u64,
+    pub bytes: u64,
 }
 
 /// A code as it was when stripes were written with it, whatever its spec builds today.
@@ -165,9 +188,28 @@ pub struct Object {
     pub checksum: Option<Checksum>,
     pub attributes: Attributes,
     pub parts: Vec<Part>,
+    /// The version of each data shard that has been patched, by its part's serial and its stripe's position. With
+    /// it, this one record names every shard of the object, for a reader and for recovery alike.
+    pub patched: BTreeMap<(u64, u32), DataVersions>,
 }
 
+pub type DataVersions = BTreeMap<usize, Version>;
+
 impl Object {
+    /// That of its latest patch.
+    pub fn version(&self) -> Version {
+        self.patched.values().flat_map(BTreeMap::values).copied().max().unwrap_or_default()
+    }
+
+    pub fn data_versions(&self, stripe: StripeId) -> Option<&DataVersions> {
+        self.patched.get(&(stripe.part().serial(), stripe.position()))
+    }
+
+    /// Whether the two hold the same write of a client, under whichever code.
+    pub fn is_same_write(&self, other: &Self) -> bool {
+        self.etag == other.etag && (self.upload == other.upload || self.modified_ms == other.modified_ms)
+    }
+
     pub fn bytes(&self) -> u64 {
         self.parts.iter().map(|part| part.extent.bytes).sum()
     }
@@ -235,9 +277,38 @@ pub struct Stripe {
     pub bytes: u64,
     pub cell_bytes: u32,
     pub shards: Vec<Shard>,
+    /// Of each shard, or empty if the stripe has never been patched.
+    pub versions: Vec<Version>,
+}
+
+/// A stripe as it was before a patch, under the version that it had then. Reads that began earlier still need it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Retired {
+    pub since_ms: u64,
+    pub by: Version,
+    pub stripe: Stripe,
+    /// The shards that the patch did not take over.
+    pub replaced: Vec<usize>,
+}
+
+impl Retired {
+    /// The shards that are freed with it.
+    pub fn shards(&self, id: StripeId) -> impl Iterator<Item = (NodeId, ShardId)> {
+        let homes = self.stripe.homes().filter(|(index, _)| self.replaced.contains(index));
+        homes.map(move |(index, home)| (home.node, id.shard(index, home.attempt)))
+    }
 }
 
 impl Stripe {
+    /// That of its latest patch.
+    pub fn version(&self) -> Version {
+        self.versions.iter().copied().max().unwrap_or_default()
+    }
+
+    pub fn version_of(&self, shard: usize) -> Version {
+        self.versions.get(shard).copied().unwrap_or_default()
+    }
+
     /// Each shard that is somewhere, and where.
     pub fn homes(&self) -> impl Iterator<Item = (usize, Home)> {
         self.shards.iter().enumerate().filter_map(|(index, shard)| Some((index, shard.home?)))
@@ -247,7 +318,7 @@ impl Stripe {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Shard {
     /// Known even for a shard that was never stored, so that its rebuilding can be checked. `None` only
-    /// for one that was missing when the catalog was recovered.
+    /// for one that was missing when the catalog was recovered, or when it was patched.
     pub digest: Option<u32>,
     pub home: Option<Home>,
 }
@@ -275,6 +346,18 @@ pub struct Garbage {
     pub since_ms: u64,
     /// The serials of the parts that are not garbage, ascending.
     pub spared: Vec<u64>,
+}
+
+impl CodeRecord {
+    /// The version of each shard: a parity shard changes with every data shard that it depends on.
+    pub fn versions(&self, data: &DataVersions) -> Vec<Version> {
+        let (n, k) = (usize::from(self.n), usize::from(self.k));
+        let depends =
+            |shard, on| if shard < k { shard == on } else { self.parity[on * (n - k) + shard - k] != 0 };
+        let latest =
+            |shard| data.iter().filter(|&(&on, _)| depends(shard, on)).map(|(_, &version)| version).max();
+        (0..n).map(|shard| latest(shard).unwrap_or_default()).collect()
+    }
 }
 
 impl Garbage {

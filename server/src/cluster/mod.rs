@@ -98,8 +98,11 @@ impl Cluster {
     }
 
     pub async fn heartbeat(&self, heartbeat: Heartbeat) -> Result<HeartbeatReply, JoinError> {
-        let reply =
-            HeartbeatReply { cluster: self.id, interval_ms: self.heartbeat_interval.as_millis() as u64 };
+        let reply = HeartbeatReply {
+            cluster: self.id,
+            interval_ms: self.heartbeat_interval.as_millis() as u64,
+            servers: Vec::new(),
+        };
         match heartbeat.cluster {
             // It gets no shards until it has bound itself to this cluster.
             None => return Ok(reply),
@@ -279,6 +282,11 @@ impl Cluster {
         if let NodeError::Unavailable(_) = error {
             self.report_failure(id);
         }
+    }
+
+    /// Whether the node has missed a heartbeat.
+    pub fn is_overdue(&self, id: NodeId) -> bool {
+        self.members.read().get(&id).is_none_or(|member| member.silent_for > self.heartbeat_interval * 3 / 2)
     }
 
     /// Whether no node is suspect.

@@ -16,7 +16,7 @@ use futures::future::{join_all, try_join_all};
 use futures::{TryFutureExt, TryStreamExt};
 
 use super::{EVERYWHERE, MIN_COPIES, Mirror, Refreshed};
-use crate::catalog::records::{Bucket, CodeRecord, NodeRecord, Object};
+use crate::catalog::records::{Bucket, CodeRecord, NodeRecord, Object, Recode};
 use crate::catalog::{CatalogError, Revision, Span, Table};
 
 /// Nodes tend to come and go in groups.
@@ -98,6 +98,7 @@ impl Mirror {
         refresh.copy_table::<NodeRecord>(|_| (EVERYWHERE, strongest)).await?;
         refresh.copy_table::<CodeRecord>(|_| (EVERYWHERE, strongest)).await?;
         refresh.copy_table::<Bucket>(|_| (EVERYWHERE, strongest)).await?;
+        refresh.copy_table::<Recode>(|_| (EVERYWHERE, strongest)).await?;
         // A code that is not listed is newer than this refresh, and so are its objects' copies.
         let distance = |object: &Object| distances.get(&object.code).copied().unwrap_or(0).max(MIN_COPIES);
         refresh.copy_table::<Object>(|object| (distance(object), distance(object))).await?;

@@ -3,7 +3,7 @@
 use futures::{StreamExt, TryStreamExt};
 
 use super::{Error, MAX_ATTEMPTS, Objects};
-use crate::catalog::records::{Bucket, Object, Upload};
+use crate::catalog::records::{Bucket, Object, Recode, Upload};
 use crate::catalog::{Batch, Row, Span, StartsWith};
 use crate::mirror::EVERYWHERE;
 use crate::stripes::Change;
@@ -59,18 +59,18 @@ impl Objects {
                 .expect_unchanged(&row)
                 .expect_empty(objects.clone())
                 .expect_empty(uploads.clone());
-            if self.publish_bucket(batch.delete::<Bucket>(name)).await? {
+            if self.publish_bucket(batch.delete::<Bucket>(name).delete::<Recode>(name)).await? {
                 return Ok(());
             }
         }
         Err(Error::Contended)
     }
 
-    async fn publish_bucket(&self, batch: Batch) -> Result<bool, Error> {
+    pub(super) async fn publish_bucket(&self, batch: Batch) -> Result<bool, Error> {
         Ok(self.stripes.publish(Change::new(batch, EVERYWHERE)).await?)
     }
 
-    async fn bucket_row(&self, name: &String) -> Result<Row<Bucket>, Error> {
+    pub(super) async fn bucket_row(&self, name: &String) -> Result<Row<Bucket>, Error> {
         self.catalog.get(name).await?.ok_or(Error::NoSuchBucket)
     }
 }

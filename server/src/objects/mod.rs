@@ -4,6 +4,8 @@
 mod buckets;
 mod listing;
 mod multipart;
+mod patch;
+mod recode;
 
 use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
@@ -11,15 +13,20 @@ use std::sync::Arc;
 
 use fano_codes::Spec;
 use fano_protocol::admin::{Location, ShardLocation, StripeLocation};
+use fano_protocol::node::Purpose;
 use futures::TryStreamExt;
 use tokio::sync::{Mutex, MutexGuard};
 
 pub use self::listing::{Listing, Page};
+pub use self::patch::{MAX_PARTS, Patch};
+pub use self::recode::Recoder;
 use crate::catalog::records::{Bucket, Garbage, Object, ObjectName, Stripe};
 use crate::catalog::{Batch, Catalog, CatalogError, Row, Span};
 use crate::mirror::EVERYWHERE;
 use crate::stripes::{self, Change, Codec, Contents, Layout, Pin, Staged, Stripes};
 
+/// S3's limit on an object.
+pub const MAX_OBJECT_BYTES: u64 = 5 << 40;
 /// How often a change is tried again after another got in first.
 const MAX_ATTEMPTS: usize = 32;
 const NAME_LOCKS: usize = 1024;
@@ -40,6 +47,16 @@ pub enum Error {
     PreconditionFailed,
     #[error("too many requests are changing the same thing; try again")]
     Contended,
+    #[error("the object has {0} bytes, so this would leave a hole")]
+    Hole(u64),
+    #[error("the object has {0} bytes, so that is where an append must start")]
+    NotTheEnd(u64),
+    #[error("the object is in as many {0} as it may be; a copy of it is in one piece again")]
+    Fragmented(&'static str),
+    #[error("an object may have at most 5 TiB")]
+    TooLarge,
+    #[error("the bucket has never been recoded")]
+    NoSuchRecode,
     /// The request's own choice of code is at fault, not the state of the cluster.
     #[error("{0}")]
     BadCode(stripes::Error),
@@ -68,7 +85,7 @@ pub struct Objects {
 
 /// An object whose contents stay readable for as long as this is held.
 pub struct Opened {
-    pub object: Object,
+    pub object: Arc<Object>,
     pub codec: Arc<Codec>,
     pin: Pin,
 }
@@ -99,15 +116,33 @@ impl Objects {
         self.current(name).await?.map(|row| row.record).ok_or(Error::NoSuchObject)
     }
 
+    pub async fn exists(&self, name: &ObjectName) -> Result<bool, Error> {
+        Ok(self.current(name).await?.is_some())
+    }
+
     pub async fn open(&self, name: &ObjectName) -> Result<Opened, Error> {
-        let object = self.head(name).await?;
-        let pin = self.stripes.pins.pin(object.upload);
-        Ok(Opened { codec: self.stripes.codecs.get(object.code).await?, object, pin })
+        self.pinned(self.head(name).await?).await
+    }
+
+    async fn pinned(&self, object: Object) -> Result<Opened, Error> {
+        let pin = self.stripes.pins.pin_at(object.upload, object.version());
+        Ok(Opened { codec: self.stripes.codecs.get(object.code).await?, object: object.into(), pin })
     }
 
     pub async fn read(&self, opened: &Opened, range: Range<u64>) -> Result<Contents, Error> {
-        let extents = opened.object.parts.iter().map(|part| part.extent).collect();
-        Ok(self.stripes.read(opened.pin.clone(), &opened.codec, extents, range).await?)
+        self.read_for(Purpose::Client, opened, range).await
+    }
+
+    async fn read_for(
+        &self,
+        purpose: Purpose,
+        opened: &Opened,
+        range: Range<u64>,
+    ) -> Result<Contents, Error> {
+        Ok(self
+            .stripes
+            .read(opened.pin.clone(), &opened.codec, opened.object.clone(), range, purpose)
+            .await?)
     }
 
     /// Lets a conditional write fail before its body is sent. [`Objects::put`] checks again.
@@ -197,8 +232,17 @@ impl Objects {
         condition: Condition<'_>,
     ) -> Result<Change, Error> {
         let row = self.current(name).await?;
+        condition(row.as_ref().map(|row| &row.record))?;
+        self.replacing_row(name, row, new).await
+    }
+
+    async fn replacing_row(
+        &self,
+        name: &ObjectName,
+        row: Option<Row<Object>>,
+        new: Option<&Object>,
+    ) -> Result<Change, Error> {
         let old = row.as_ref().map(|row| &row.record);
-        condition(old)?;
         let batch = Batch::new()
             .expect_present::<Bucket>(&name.bucket)
             .expect::<Object>(name, row.as_ref().map(|row| row.revision));
@@ -214,7 +258,9 @@ impl Objects {
         for object in old.into_iter().chain(new) {
             copies = self.stripes.codecs.get(object.code).await?.distance.max(copies);
         }
-        Ok(Change { batch, copies, pins: old.iter().map(|old| self.stripes.pins.pin(old.upload)).collect() })
+        let mut change = Change::new(batch, copies);
+        change.pins.extend(old.map(|old| self.stripes.pins.pin(old.upload)));
+        Ok(change)
     }
 
     async fn lock(&self, name: &ObjectName) -> MutexGuard<'_, ()> {

@@ -20,6 +20,7 @@ use crate::cluster::Node;
 use crate::stripes::{Codec, Layout, Pin, Zones};
 
 const MAX_ATTEMPTS: usize = 6;
+const MAX_COMMITS: usize = 32;
 /// So many repairs of one pass are logged one by one. The rest are summed up at its end.
 const LOGGED_PER_PASS: u64 = 20;
 
@@ -121,7 +122,7 @@ impl Repairer {
                         pass.count(&job, &repair, codec.code().k());
                         // At once, so that a recovery cannot take one for its replacement.
                         for shard in rotten {
-                            _ = stripes.nodes.delete(&shard.node, &[shard.id]).await;
+                            _ = stripes.nodes.delete(&shard.node, &[shard.id], stripes.fence()).await;
                         }
                         if job.targets.len() == lost.len() {
                             return Ok(());
@@ -173,8 +174,12 @@ impl Repairer {
             };
             let is_unsafe = |node: &&Node| !zones.is_safe(code, &stripe, index, node.address.id);
             let node = nodes.iter().filter(is_free).min_by_key(is_unsafe)?.address.clone();
-            let target =
-                ShardAt { id: row.key.fresh_shard(index), node, digest: stripe.shards[index].digest };
+            let target = ShardAt {
+                id: row.key.fresh_shard(index),
+                node,
+                digest: stripe.shards[index].digest,
+                version: stripe.version_of(index),
+            };
             stripe.shards[index].home = Some(Home::of(target.node.id, target.id));
             Some(target)
         });
@@ -214,28 +219,50 @@ impl Repairer {
             .inspect_err(|error| self.stripes.cluster.report(executor.id, error))
     }
 
-    /// False if the stripe has changed meanwhile. The new shards are then left to the collector.
+    /// False if the shards have changed meanwhile. The new ones are then left to the collector.
     pub(super) async fn commit(
         self: &Arc<Self>,
-        mut row: Row<Stripe>,
+        row: Row<Stripe>,
         job: &RebuildJob,
         digests: &[u32],
         repair: Option<Repair>,
         pin: Pin,
     ) -> Result<bool, CatalogError> {
-        for (target, &digest) in job.targets.iter().zip(digests) {
-            row.record.shards[target.id.index()] =
-                Shard { digest: Some(digest), home: Some(Home::of(target.node.id, target.id)) };
-        }
-        let repairer = self.clone();
+        let (repairer, targets) =
+            (self.clone(), Vec::from_iter(job.targets.iter().cloned().zip(digests.to_vec())));
         uncancellable(async move {
             let _committing = repairer.committing.read().await;
-            let committed = repairer.stripes.catalog.commit(Batch::new().update(&row)).await?.is_some();
+            let committed = repairer.record(row, &targets).await?;
             repair.filter(|_| committed).into_iter().for_each(|repair| repairer.journal.record(repair));
             drop(pin);
             Ok(committed)
         })
         .await
+    }
+
+    /// Patches to the stripe's other shards do not stand in the way, or a busy stripe would never be repaired.
+    async fn record(&self, before: Row<Stripe>, targets: &[(ShardAt, u32)]) -> Result<bool, CatalogError> {
+        let (catalog, mut row) = (&self.stripes.catalog, before.clone());
+        let nodes =
+            |stripe: &Stripe| Vec::from_iter(stripe.shards.iter().map(|shard| Some(shard.home?.node)));
+        for _ in 0..MAX_COMMITS {
+            for (target, digest) in targets {
+                row.record.shards[target.id.index()] =
+                    Shard { digest: Some(*digest), home: Some(Home::of(target.node.id, target.id)) };
+            }
+            if catalog.commit(Batch::new().update(&row)).await?.is_some() {
+                return Ok(true);
+            }
+            let is_as_before = |latest: &Row<Stripe>| {
+                nodes(&latest.record) == nodes(&before.record)
+                    && targets
+                        .iter()
+                        .all(|(target, _)| latest.record.version_of(target.id.index()) == target.version)
+            };
+            let Some(latest) = catalog.get(&row.key).await?.filter(is_as_before) else { break };
+            row = latest;
+        }
+        Ok(false)
     }
 }
 

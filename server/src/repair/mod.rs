@@ -6,7 +6,6 @@ mod job;
 mod journal;
 mod mover;
 mod scrub;
-mod throttle;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -27,10 +26,10 @@ use self::job::{Blocked, Pass};
 use self::journal::Journal;
 pub use self::mover::DrainError;
 pub use self::scrub::Scrubber;
-use self::throttle::Throttle;
 use crate::catalog::CatalogError;
 use crate::catalog::records::Stripe;
 use crate::stripes::Stripes;
+use crate::throttle::Throttle;
 
 /// Between passes while some stripe is waiting.
 const RETRY_PAUSE: Duration = Duration::from_secs(1);

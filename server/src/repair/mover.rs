@@ -187,6 +187,7 @@ impl Repairer {
             id: row.key.fresh_shard(index),
             node: target.address,
             digest: row.record.shards[index].digest,
+            version: row.record.version_of(index),
         };
         let job = self.describe(
             Purpose::Move,
@@ -204,7 +205,7 @@ impl Repairer {
                 }
                 self.journal.moved_shards.inc();
                 // A reader that still wants it finds it gone, and looks again. If this fails, a sweep follows.
-                _ = stripes.nodes.delete(&source.node, &[source.id]).await;
+                _ = stripes.nodes.delete(&source.node, &[source.id], stripes.fence()).await;
                 Ok(true)
             }
             Ok(RebuildOutcome::HelperFailed { damaged: true, reason, .. }) => {

@@ -9,10 +9,10 @@ use fano_protocol::{admin, now_ms};
 use futures::TryStreamExt;
 use tokio::sync::Notify;
 
-use super::throttle::Throttle;
 use crate::catalog::records::{Scrub, Stripe};
 use crate::catalog::{Batch, CatalogError, Row, Span};
 use crate::stripes::Stripes;
+use crate::throttle::Throttle;
 
 /// One step ends at whichever comes first.
 const STEP_STRIPES: usize = 256;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use http::request::Parts;
+use http::{HeaderMap, Method, Uri};
 use s3s::access::{S3Access, S3AccessContext};
 use s3s::auth::{S3Auth, SecretKey};
 use s3s::dto::PutObjectInput;
@@ -13,7 +13,7 @@ use s3s::{S3Error, S3Request, S3Result, s3_error};
 use super::front::Exchange;
 use super::{guards, header_text};
 use crate::Access;
-use crate::catalog::records::{Acl, Object};
+use crate::catalog::records::{Acl, Object, ObjectName};
 use crate::objects::{self, Objects};
 
 #[derive(Clone)]
@@ -57,6 +57,16 @@ fn denied() -> S3Error {
     s3_error!(AccessDenied, "this request must be signed with the server's access key")
 }
 
+impl Doorkeeper {
+    /// For a write that is no operation of S3's.
+    pub async fn check_write(&self, is_signed: bool, bucket: &String) -> S3Result {
+        let may_write = is_signed
+            || self.access.anonymous
+            || self.objects.bucket(bucket).await?.acl == Acl::PublicReadWrite;
+        if may_write { Ok(()) } else { Err(denied()) }
+    }
+}
+
 #[async_trait]
 impl S3Auth for Doorkeeper {
     async fn get_secret_key(&self, access_key: &str) -> S3Result<SecretKey> {
@@ -80,7 +90,7 @@ impl S3Access for Doorkeeper {
             .extensions_mut()
             .get::<Arc<Exchange>>()
             .map(|exchange| exchange.operation.set(operation.into()));
-        guards::check_route(operation, context.method(), context.uri())?;
+        guards::check_route(operation, context.method(), context.uri(), context.headers())?;
         if context.credentials().is_some() || self.access.anonymous {
             return Ok(());
         }
@@ -139,7 +149,9 @@ impl S3Access for Doorkeeper {
             () if grants.iter().any(|grant| grant.is_some()) => {
                 Err(guards::unsupported("grants other than canned ACLs"))
             }
-            () if input.write_offset_bytes.is_some() => Err(guards::unsupported("appending")),
+            () if input.write_offset_bytes.is_some() && request.method == Method::POST => {
+                Err(guards::unsupported("appending through a form"))
+            }
             () => Ok(()),
         }
     }
@@ -159,22 +171,15 @@ fn bucket_in_host(host: &str, access: &Access) -> Option<String> {
     Some(name.strip_suffix(access.domain.as_deref()?)?.strip_suffix('.')?.to_owned())
 }
 
-/// The bucket, and what follows it in the path, before s3s has parsed the request.
-fn split_target(parts: &Parts, access: &Access) -> (String, bool) {
-    let path = urlencoding::decode(parts.uri.path()).unwrap_or_default();
+/// The bucket and the key, either of which may be empty, for where s3s has not parsed the request.
+pub fn target(uri: &Uri, headers: &HeaderMap, access: &Access) -> ObjectName {
+    let path = urlencoding::decode(uri.path()).unwrap_or_default();
     let path = path.strip_prefix('/').unwrap_or_default();
-    match header_text(&parts.headers, "host").and_then(|host| bucket_in_host(host, access)) {
-        Some(bucket) => (bucket, !path.is_empty()),
-        None => path
-            .split_once('/')
-            .map_or((path.into(), false), |(bucket, key)| (bucket.into(), !key.is_empty())),
+    match header_text(headers, "host").and_then(|host| bucket_in_host(host, access)) {
+        Some(bucket) => ObjectName { bucket, key: path.into() },
+        None => {
+            let (bucket, key) = path.split_once('/').unwrap_or((path, ""));
+            ObjectName { bucket: bucket.into(), key: key.into() }
+        }
     }
-}
-
-pub fn bucket_of(parts: &Parts, access: &Access) -> String {
-    split_target(parts, access).0
-}
-
-pub fn names_an_object(parts: &Parts, access: &Access) -> bool {
-    split_target(parts, access).1
 }

@@ -1,5 +1,8 @@
 //! What each failure is called in S3.
 
+use std::borrow::Cow;
+
+use http::StatusCode;
 use s3s::{S3Error, S3ErrorCode};
 
 use crate::budget::Busy;
@@ -17,7 +20,11 @@ impl From<objects::Error> for S3Error {
             BucketNotEmpty => S3ErrorCode::BucketNotEmpty,
             PreconditionFailed => S3ErrorCode::PreconditionFailed,
             Contended => S3ErrorCode::SlowDown,
-            BadCode(_) => S3ErrorCode::InvalidArgument,
+            Hole(_) => S3ErrorCode::InvalidRange,
+            NotTheEnd(_) => return custom("InvalidWriteOffset", StatusCode::BAD_REQUEST, error.to_string()),
+            Fragmented(_) => return custom("TooManyParts", StatusCode::BAD_REQUEST, error.to_string()),
+            TooLarge => S3ErrorCode::EntityTooLarge,
+            BadCode(_) | NoSuchRecode => S3ErrorCode::InvalidArgument,
             Stripes(error) => return error.into(),
         };
         Self::with_message(code, error.to_string())
@@ -28,6 +35,9 @@ impl From<stripes::Error> for S3Error {
     fn from(error: stripes::Error) -> Self {
         match error {
             stripes::Error::Busy(busy) => busy.into(),
+            stripes::Error::TooManyStripes => {
+                Self::with_message(S3ErrorCode::EntityTooLarge, error.to_string())
+            }
             stripes::Error::Catalog(error) => error.into(),
             _ => Self::with_message(S3ErrorCode::ServiceUnavailable, error.to_string()),
         }
@@ -52,7 +62,7 @@ impl From<Busy> for S3Error {
 }
 
 /// An error whose code s3s does not know.
-pub fn custom(code: &'static str, status: http::StatusCode, message: &'static str) -> S3Error {
+pub fn custom(code: &'static str, status: StatusCode, message: impl Into<Cow<'static, str>>) -> S3Error {
     let mut error = S3Error::with_message(S3ErrorCode::Custom(code.into()), message);
     error.set_status_code(status);
     error

@@ -80,7 +80,10 @@ pub async fn handle(State(front): State<Arc<Front>>, request: Request) -> Respon
     // hyper sends no `100 Continue` for an empty body, after which the AWS CLI misreads the next answer.
     let skips_continue = body.is_end_stream() && parts.headers.contains_key(EXPECT);
     exchange.body_is_unread.store(!body.is_end_stream(), Ordering::Relaxed);
-    let cors_headers = front.gateway.cors_headers(access::bucket_of(&parts, &front.access), &parts).await;
+    let cors_headers = front
+        .gateway
+        .cors_headers(access::target(&parts.uri, &parts.headers, &front.access).bucket, &parts)
+        .await;
 
     let outcome = match parts.method {
         Method::OPTIONS => {
@@ -187,8 +190,8 @@ impl Front {
             None => chunked::adapt(parts, is_signed, chunks.boxed(), exchange, &self.limits.buffered)?,
         };
 
-        let is_object = parts.method == Method::PUT
-            && access::names_an_object(parts, &self.access)
+        let is_object = matches!(parts.method, Method::PUT | Method::PATCH)
+            && !access::target(&parts.uri, &parts.headers, &self.access).key.is_empty()
             && !query.has_subresource();
         if let Some(content_type) = &form_type {
             chunks =

@@ -1,9 +1,9 @@
 //! Refusals that s3s does not make: of signatures that prove too little, and of requests for what Fano
 //! does not do, which must never be accepted and ignored.
 
-use http::header::{AUTHORIZATION, IF_MATCH, IF_NONE_MATCH, IF_UNMODIFIED_SINCE};
+use http::header::{AUTHORIZATION, CONTENT_RANGE, IF_MATCH, IF_NONE_MATCH, IF_UNMODIFIED_SINCE};
 use http::request::Parts;
-use http::{HeaderName, HeaderValue, Method, Uri};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
 use s3s::dto::{Timestamp, TimestampFormat};
 use s3s::{S3Error, S3Result, s3_error};
 
@@ -18,6 +18,8 @@ const MAX_CLOCK_SKEW: time::Duration = time::Duration::minutes(15);
 /// They change nothing about what a request does.
 const MAY_BE_UNSIGNED: [&str; 2] = ["x-amz-content-sha256", "x-amz-user-agent"];
 
+const WRITE_OFFSET: &str = "x-amz-write-offset-bytes";
+
 /// Prefixes of headers, and what they ask for.
 const UNSUPPORTED: [(&str, &str); 7] = [
     ("x-amz-server-side-encryption", "server-side encryption"),
@@ -25,7 +27,7 @@ const UNSUPPORTED: [(&str, &str); 7] = [
     ("x-amz-object-lock-", "object locks"),
     ("x-amz-bucket-object-lock-", "object locks"),
     ("x-amz-grant-", "grants other than canned ACLs"),
-    ("x-amz-write-offset-bytes", "appending"),
+    (WRITE_OFFSET, "a write offset in the query; send it as a header"),
     ("x-amz-rename-source", "renaming"),
 ];
 
@@ -107,7 +109,11 @@ pub fn check(parts: &mut Parts, query: &Query, access: &Access) -> S3Result<bool
 
     // Version 2 does not sign these parameters, so there they are only looked at, to be refused.
     let hoisted = hoisted_headers(query)?;
-    let names = parts.headers.iter().chain(hoisted.iter().map(|(name, value)| (name, value)));
+    let names = parts
+        .headers
+        .iter()
+        .filter(|(name, _)| *name != WRITE_OFFSET)
+        .chain(hoisted.iter().map(|(name, value)| (name, value)));
     for (name, _) in names.filter(|(_, value)| !value.as_bytes().eq_ignore_ascii_case(b"false")) {
         if let Some((_, feature)) = UNSUPPORTED.iter().find(|(prefix, _)| name.as_str().starts_with(prefix)) {
             return Err(unsupported(feature));
@@ -130,10 +136,19 @@ pub fn check(parts: &mut Parts, query: &Query, access: &Access) -> S3Result<bool
 }
 
 /// s3s takes a subresource that it does not know for the plain operation, which would overwrite or delete.
-pub fn check_route(operation: &str, method: &Method, uri: &Uri) -> S3Result {
+pub fn check_route(operation: &str, method: &Method, uri: &Uri, headers: &HeaderMap) -> S3Result {
+    // Passed over, either would have a few bytes take the place of the whole object.
+    if headers.contains_key(WRITE_OFFSET) && operation != "PutObject" {
+        return Err(unsupported(&format!("a write offset on {operation}")));
+    }
+    if headers.contains_key(CONTENT_RANGE) && operation == "PutObject" {
+        return Err(s3_error!(InvalidRequest, "a PUT replaces the whole object; send a range with PATCH"));
+    }
     let query = Query::of(uri);
-    let is_plain =
-        matches!(operation, "PutObject" | "CopyObject" | "DeleteObject" | "CreateBucket" | "DeleteBucket");
+    let is_plain = matches!(
+        operation,
+        "PutObject" | "PatchObject" | "CopyObject" | "DeleteObject" | "CreateBucket" | "DeleteBucket"
+    );
     let means_more =
         query.has_subresource() || ["uploadId", "partNumber"].iter().any(|name| query.get(name).is_some());
     match is_plain && means_more {
@@ -158,7 +173,7 @@ pub fn sigv2_refusal() -> S3Error {
 }
 
 fn is_single(name: &HeaderName) -> bool {
-    [AUTHORIZATION, http::header::HOST, IF_MATCH, IF_NONE_MATCH].contains(name)
+    [AUTHORIZATION, CONTENT_RANGE, http::header::HOST, IF_MATCH, IF_NONE_MATCH].contains(name)
         || name == CODE_HEADER
         || (name.as_str().starts_with("x-amz-") && name != "x-amz-object-attributes")
 }
@@ -209,7 +224,7 @@ fn check_clock(skew: time::Duration) -> S3Result {
 /// A write must not go ahead on a condition that nobody looks at.
 fn check_conditions(parts: &Parts) -> S3Result {
     let unheeded: &[HeaderName] = match parts.method {
-        Method::PUT | Method::POST => &[IF_UNMODIFIED_SINCE],
+        Method::PUT | Method::POST | Method::PATCH => &[IF_UNMODIFIED_SINCE],
         Method::DELETE => &[IF_UNMODIFIED_SINCE, IF_NONE_MATCH],
         _ => return Ok(()),
     };

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use base64_simd::STANDARD as BASE64;
 use bytes::Bytes;
 use fano_protocol::UploadId;
+use fano_protocol::node::Purpose;
 use fast_md5::Md5;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use http::HeaderMap;
@@ -218,6 +219,17 @@ impl Incoming {
         Self { chunks, claims, exchange: request.extensions.get().cloned() }
     }
 
+    /// The whole body, held to its claims.
+    pub async fn collect(self, max_bytes: u64) -> S3Result<Bytes> {
+        let Self { mut chunks, claims, exchange } = self;
+        let mut bytes = Vec::with_capacity(claims.length.unwrap_or(0).min(max_bytes) as usize);
+        let mut verifier = Verifier::new(claims, max_bytes, exchange);
+        while let Some(chunk) = verifier.pass(chunks.try_next().await?)? {
+            bytes.extend_from_slice(&chunk);
+        }
+        Ok(bytes.into())
+    }
+
     pub fn copy(
         contents: impl Stream<Item = Result<Bytes, crate::stripes::Error>> + Send + 'static,
         length: u64,
@@ -247,7 +259,11 @@ impl Gateway {
                 .poll_next_unpin(context)
                 .map(|chunk| chunk.transpose().and_then(|chunk| verifier.pass(chunk)).transpose())
         });
-        let staged = self.objects.stripes.write(upload, codec, length, verified).await?;
+        let staged = self
+            .objects
+            .stripes
+            .write(upload.random_part(), codec, Purpose::Client, length, verified)
+            .await?;
         let (md5, checksum) = verifier.outcome.expect("the writer reads the body to its end");
         Ok(Received { staged, md5, checksum })
     }

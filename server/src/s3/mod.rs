@@ -17,6 +17,7 @@ mod guards;
 mod incoming;
 mod listings;
 mod multipart;
+mod patches;
 mod reads;
 mod service;
 mod tagging;
@@ -28,6 +29,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use axum::Router;
 use fano_daemon::metrics::Registry;
+use prometheus::IntCounter;
 use s3s::config::{S3Config, StaticConfigProvider};
 use s3s::dto::Timestamp;
 use s3s::service::S3ServiceBuilder;
@@ -58,6 +60,8 @@ pub struct Limits {
 #[derive(Clone)]
 struct Gateway {
     objects: Arc<Objects>,
+    patches: IntCounter,
+    patched_bytes: IntCounter,
 }
 
 pub fn router(objects: Arc<Objects>, access: Access, limits: Limits, registry: &Registry) -> Router {
@@ -69,12 +73,17 @@ pub fn router(objects: Arc<Objects>, access: Access, limits: Limits, registry: &
     (config.form_max_field_size, config.form_max_fields_size) =
         (MAX_FORM_FIELDS_BYTES, MAX_FORM_FIELDS_BYTES);
 
-    let gateway = Gateway { objects };
+    let gateway = Gateway {
+        objects,
+        patches: registry.counter("fano_patches_total", "Patches and appends committed"),
+        patched_bytes: registry.counter("fano_patched_bytes_total", "Bytes of those patches and appends"),
+    };
     let doorkeeper = access::Doorkeeper { access: Arc::new(access), objects: gateway.objects.clone() };
     let mut service = S3ServiceBuilder::new(gateway.clone());
     service.set_config(Arc::new(StaticConfigProvider::new(Arc::new(config))));
     service.set_auth(doorkeeper.clone());
     service.set_access(doorkeeper.clone());
+    service.set_route(patches::PatchRoute { gateway: gateway.clone(), doorkeeper: doorkeeper.clone() });
     if doorkeeper.access.domain.is_some() {
         service.set_host(doorkeeper.clone());
     }

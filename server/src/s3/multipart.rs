@@ -12,12 +12,10 @@ use super::attributes::{attributes_of, requested_code};
 use super::checksums::{checksum_fields, with_checksum};
 use super::conditions::{self, WriteConditions};
 use super::incoming::{Claims, Incoming};
-use super::writes::MAX_OBJECT_BYTES;
 use super::{Gateway, acl, timestamp};
 use crate::catalog::records::{Algorithm, ChecksumKind, Object, ObjectName, Part, Upload, UploadedPart};
-use crate::objects::Error;
+use crate::objects::{Error, MAX_OBJECT_BYTES, MAX_PARTS};
 
-const MAX_PARTS: u16 = 10_000;
 const MIN_PART_BYTES: u64 = 5 << 20;
 const MAX_PART_BYTES: u64 = 5 << 30;
 const MAX_PARTS_PER_PAGE: i32 = 1000;
@@ -203,9 +201,10 @@ impl Gateway {
             checksum,
             attributes: upload.attributes,
             parts,
+            patched: Default::default(),
         };
         if object.bytes() > MAX_OBJECT_BYTES {
-            return Err(s3_error!(EntityTooLarge, "an object may have at most 5 TiB"));
+            return Err(Error::TooLarge.into());
         }
         if input.mpu_object_size.is_some_and(|size| size != object.bytes() as i64) {
             return Err(s3_error!(

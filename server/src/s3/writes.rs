@@ -15,11 +15,9 @@ use super::front::Exchange;
 use super::incoming::{Claims, Incoming};
 use super::{Gateway, guards, object_name, timestamp};
 use crate::catalog::records::{Algorithm, Attributes, Object, ObjectName};
-use crate::objects::{Condition, Error, Opened};
+use crate::objects::{Condition, Error, MAX_OBJECT_BYTES, Opened};
 use crate::stripes::Codec;
 
-/// S3's limit on an object. Unlike S3, one PUT may bring all of it.
-pub const MAX_OBJECT_BYTES: u64 = 5 << 40;
 const MAX_KEY_BYTES: usize = 1024;
 
 impl Gateway {
@@ -44,12 +42,25 @@ impl Gateway {
             return Err(s3_error!(KeyTooLongError, "a key must have 1 to {MAX_KEY_BYTES} bytes"));
         }
         let name = object_name(input.bucket, input.key, None)?;
-        let codec = self.objects.code_for(&self.objects.bucket(&name.bucket).await?, spec.as_ref()).await?;
         let conditions = WriteConditions::new(input.if_match, input.if_none_match);
-        let condition = |current: Option<&Object>| conditions.check(current);
-        let object = self
-            .store(&name, &codec, incoming, attributes, (!conditions.is_empty()).then_some(&condition))
-            .await?;
+        let offset = input.write_offset_bytes;
+        // An append at 0 creates the object if there is none.
+        if let Some(offset) = offset
+            && (offset != 0 || self.objects.exists(&name).await?)
+        {
+            if spec.is_some() || !attributes.metadata.is_empty() || !attributes.tags.is_empty() {
+                return Err(s3_error!(InvalidRequest, "an append cannot change metadata, tags or the code"));
+            }
+            return self.append(&name, offset, incoming, &conditions).await;
+        }
+        let codec = self.objects.code_for(&self.objects.bucket(&name.bucket).await?, spec.as_ref()).await?;
+        let condition = |current: Option<&Object>| match current.filter(|_| offset.is_some()) {
+            Some(object) => Err(Error::NotTheEnd(object.bytes())),
+            None => conditions.check(current),
+        };
+        let is_conditional = offset.is_some() || !conditions.is_empty();
+        let object =
+            self.store(&name, &codec, incoming, attributes, is_conditional.then_some(&condition)).await?;
         let checksum_type = object.checksum.as_ref().map(|checksum| checksum.kind.dto());
         let output =
             PutObjectOutput { e_tag: Some(conditions::etag(&object)), checksum_type, ..Default::default() };
@@ -81,7 +92,7 @@ impl Gateway {
         let condition = |current: Option<&Object>| {
             conditions.check(current)?;
             let is_overtaken =
-                source_name == name && current.is_none_or(|object| object.upload != source.object.upload);
+                source_name == name && current.is_none_or(|object| !object.is_same_write(&source.object));
             if is_overtaken { Err(Error::Contended) } else { Ok(()) }
         };
         let object = if source_name == name && spec.is_none() && algorithm.is_none() {
@@ -155,6 +166,7 @@ impl Gateway {
             checksum: received.checksum.clone(),
             attributes,
             parts: vec![received.part(0)],
+            patched: Default::default(),
         };
         self.objects.put(name, &object, &received.staged, condition.unwrap_or(&|_| Ok(()))).await?;
         Ok(object)

@@ -26,6 +26,7 @@ pub struct Codec {
     /// Any fewer losses are survived.
     pub distance: usize,
     pub encoder: Transform,
+    pub record: CodeRecord,
     planner: Planner,
     partitions: Mutex<HashMap<Vec<usize>, Vec<Option<usize>>>>,
 }
@@ -33,16 +34,21 @@ pub struct Codec {
 impl Codec {
     fn from_record(id: CodeId, record: CodeRecord) -> Option<Self> {
         let field = Field::of_order(record.field_order.into())?;
-        let parity =
-            Matrix::new(field, record.k.into(), record.n.checked_sub(record.k)?.into(), record.parity)?;
+        let parity = Matrix::new(
+            field,
+            record.k.into(),
+            record.n.checked_sub(record.k)?.into(),
+            record.parity.clone(),
+        )?;
         let code = Code::from_parity(&parity).ok().filter(|code| code.packing() as u8 == record.packing)?;
         Some(Self {
             id,
-            spec: record.spec,
+            spec: record.spec.clone(),
             distance: record.distance.into(),
             encoder: code.encoder(),
             planner: Planner::new(code),
             partitions: Mutex::default(),
+            record,
         })
     }
 

@@ -1,20 +1,21 @@
 //! Frees shards that nothing refers to, once `--gc-grace` has passed.
 //!
-//! Garbage marks say which stripes are no longer wanted. A sweep of each node's inventory finds the rest:
+//! Garbage marks say which stripes are no longer wanted, and retired stripes which shards patches have replaced.
+//! A sweep of each node's inventory finds the rest:
 //! shards of writes that never committed, of repairs that lost a race, and of a node that was away.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use fano_client::NodeError;
 use fano_protocol::admin::NodeState;
 use fano_protocol::node::{ListedShard, MAX_PAGE, NodeAddress};
-use fano_protocol::{NodeId, ShardId, now_ms};
+use fano_protocol::{NodeId, ShardId, UploadId, Version, now_ms};
 use futures::{StreamExt, TryStreamExt, future};
 
 use super::Stripes;
-use crate::catalog::records::{Garbage, Home, Shard, Stripe, UploadedPart};
+use crate::catalog::records::{Garbage, Home, Retired, Shard, Stripe, UploadedPart};
 use crate::catalog::{Batch, CatalogError, Row, Span};
 
 const MARKS_AT_ONCE: usize = 64;
@@ -52,7 +53,7 @@ impl Collector {
     async fn follow_marks(&self) {
         loop {
             tokio::time::sleep((self.grace / 4).clamp(MIN_PAUSE, MAX_MARK_PAUSE)).await;
-            if let Err(error) = self.collect_due_marks().await {
+            if let Err(error) = self.collect_due_marks().await.and(self.collect_retired().await) {
                 tracing::warn!("cannot collect garbage: {error}");
             }
         }
@@ -60,13 +61,13 @@ impl Collector {
 
     async fn collect_due_marks(&self) -> Result<(), CatalogError> {
         let marks = self.stripes.catalog.scan(Span::<Garbage>::all());
-        let is_due = |mark: &Row<Garbage>| {
-            Duration::from_millis(now_ms().saturating_sub(mark.record.since_ms)) >= self.grace
-        };
-        let mut due = marks.try_filter(|mark| future::ready(is_due(mark))).chunks(MARKS_AT_ONCE);
+        let mut due =
+            marks.try_filter(|mark| future::ready(self.is_due(mark.record.since_ms))).chunks(MARKS_AT_ONCE);
         while let Some(marks) = due.next().await {
-            let freed =
-                future::try_join_all(marks.into_iter().map(async |mark| self.collect(mark?).await)).await?;
+            let mut marks = marks.into_iter().collect::<Result<Vec<_>, _>>()?;
+            let Some(pins) = self.pins().await else { break };
+            marks.retain(|mark| !pins.contains_key(&mark.key.0));
+            let freed = future::try_join_all(marks.into_iter().map(|mark| self.collect(mark))).await?;
             let mut merged = Freed::new();
             freed
                 .into_iter()
@@ -77,13 +78,43 @@ impl Collector {
         Ok(())
     }
 
+    /// Frees the shards that patches have replaced, once no read from before them is left.
+    async fn collect_retired(&self) -> Result<(), CatalogError> {
+        let (catalog, is_due) =
+            (&self.stripes.catalog, |row: &Row<Retired>| self.is_due(row.record.since_ms));
+        let due = catalog.scan(Span::all()).try_filter(|row| future::ready(is_due(row)));
+        let mut pages = due.chunks(Batch::MAX_OPERATIONS);
+        while let Some(page) = pages.next().await {
+            let mut page = page.into_iter().collect::<Result<Vec<_>, _>>()?;
+            let Some(pins) = self.pins().await else { break };
+            page.retain(|row| pins.get(&row.key.0.upload()).is_none_or(|&oldest| oldest >= row.record.by));
+            if !page.is_empty() {
+                catalog
+                    .commit(page.iter().fold(Batch::new(), |batch, row| batch.delete::<Retired>(&row.key)))
+                    .await?;
+            }
+            let mut freed = Freed::new();
+            for (node, shard) in page.iter().flat_map(|row| row.record.shards(row.key.0)) {
+                freed.entry(node).or_default().push(shard);
+            }
+            self.delete(freed).await;
+        }
+        Ok(())
+    }
+
+    fn is_due(&self, since_ms: u64) -> bool {
+        Duration::from_millis(now_ms().saturating_sub(since_ms)) >= self.grace
+    }
+
+    /// What is in use, or `None` while nothing that a record once named may be freed.
+    async fn pins(&self) -> Option<BTreeMap<UploadId, Version>> {
+        Some(self.stripes.pins.all()).filter(|_| self.stripes.mirror.is_current())
+    }
+
     /// Removes the stripes under one mark, and then the mark. Returns shards still to be deleted.
     async fn collect(&self, mark: Row<Garbage>) -> Result<Freed, CatalogError> {
         let (catalog, upload) = (&self.stripes.catalog, mark.key.0);
         let mut freed = Freed::new();
-        if self.stripes.pins.is_pinned(upload) || !self.stripes.mirror.is_current() {
-            return Ok(freed);
-        }
         // Writing the mark anew shuts out an upload that would still commit under it. Each later step
         // checks the mark too, since the one that was read may be long gone.
         let Some(revision) = catalog.commit(Batch::new().update(&mark)).await? else { return Ok(freed) };
@@ -128,7 +159,7 @@ impl Collector {
                 return;
             };
             for page in shards.chunks(MAX_PAGE) {
-                if self.stripes.nodes.delete(&node.address, page).await.is_err() {
+                if self.stripes.nodes.delete(&node.address, page, self.stripes.fence()).await.is_err() {
                     return self.stripes.cluster.report_failure(node.address.id);
                 }
             }
@@ -158,18 +189,19 @@ impl Collector {
         let Stripes { catalog, nodes, pins, .. } = &*self.stripes;
         let mut after = None;
         loop {
-            let page = nodes.list(node, after).await?;
+            let page = nodes.list(node, after, self.stripes.fence()).await?;
             let Some(last) = page.last() else { return Ok(()) };
             after = Some(last.id);
             // The order matters. Whoever wrote a listed shard held a pin from before it was listed until
             // after its commit. So once the pin is seen to be gone, the catalog has the final word.
             let settled = page.iter().filter(|shard| Duration::from_millis(shard.age_ms) >= self.grace);
-            let mut orphans = std::collections::BTreeSet::from_iter(settled.map(|shard| shard.id));
-            orphans.retain(|shard| !pins.is_pinned(shard.stripe().upload()));
+            let mut orphans = BTreeSet::from_iter(settled.map(|shard| shard.id));
+            let pins = pins.all();
+            orphans.retain(|shard| !pins.contains_key(&shard.stripe().upload()));
             let (Some(first), Some(last)) = (orphans.first(), orphans.last()) else { continue };
+            let (first, last) = (first.stripe(), last.stripe());
 
-            let mut rows =
-                catalog.scan(Span::<Stripe>::all().starting_at(&first.stripe()).through(&last.stripe()));
+            let mut rows = catalog.scan(Span::<Stripe>::all().starting_at(&first).through(&last));
             while let Some(row) = rows.try_next().await? {
                 for (index, home) in row.record.homes().filter(|(_, home)| home.node == node.id) {
                     orphans.remove(&row.key.shard(index, home.attempt));
@@ -182,9 +214,14 @@ impl Collector {
                     }
                 }
             }
+            // After the stripes, since a patch moves a shard from there to here.
+            let mut rows = catalog.scan(Span::<Retired>::all().starting_at(&first).through(&last));
+            while let Some(row) = rows.try_next().await? {
+                row.record.shards(row.key.0).for_each(|(_, shard)| _ = orphans.remove(&shard));
+            }
             if !orphans.is_empty() {
                 tracing::info!("freeing {} unreferenced shards on node {}", orphans.len(), node.address);
-                nodes.delete(node, &Vec::from_iter(orphans)).await?;
+                nodes.delete(node, &Vec::from_iter(orphans), self.stripes.fence()).await?;
             }
         }
     }
@@ -203,8 +240,10 @@ impl Collector {
     ) -> Result<bool, CatalogError> {
         let holds_another =
             row.record.homes().any(|(index, home)| home.node == node && index != listed.id.index());
+        let is_current = listed.version == row.record.version_of(listed.id.index());
         let fits = |shard: &&mut Shard| {
             self.is_wanting(shard)
+                && is_current
                 && listed.digest.is_some()
                 && shard.digest.or(listed.digest) == listed.digest
         };

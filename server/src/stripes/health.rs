@@ -1,16 +1,19 @@
 //! Records which shards are damaged, and has nodes check.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use fano_client::NodeError;
 use fano_protocol::admin::NodeState;
-use fano_protocol::node::ShardAt;
+use fano_protocol::node::{NodeAddress, ShardAt};
 use fano_protocol::{NodeId, ShardId};
 use futures::future::try_join_all;
 
 use super::{Layout, Stripes};
 use crate::catalog::records::{Home, Stripe};
 use crate::catalog::{Batch, CatalogError, Row};
+
+const WATCH_PAUSE: Duration = Duration::from_millis(250);
 
 /// What reading some stripes' shards through came to.
 #[derive(Clone, Copy, Default)]
@@ -32,6 +35,30 @@ impl Stripes {
             && let Err(error) = self.mark(node, shard, Some(reason)).await
         {
             tracing::warn!("cannot record that shard {shard} is damaged: {error}");
+        }
+    }
+
+    /// Gives up on a request long before its time is out if its node has stopped altogether. A disk that is
+    /// merely busy holds up neither heartbeats nor probes.
+    pub async fn unless_frozen<T>(
+        &self,
+        node: &NodeAddress,
+        request: impl Future<Output = Result<T, NodeError>>,
+    ) -> Result<T, NodeError> {
+        let freeze = async {
+            loop {
+                tokio::time::sleep(WATCH_PAUSE).await;
+                if self.cluster.is_overdue(node.id)
+                    && let Err(error) = self.nodes.probe(node).await
+                {
+                    return error;
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            outcome = request => outcome,
+            error = freeze => Err(error),
         }
     }
 

@@ -46,10 +46,14 @@ impl Layout {
         (0..self.rows()).map(cell).sum::<usize>() as u64
     }
 
+    /// Where in the stripe a data shard's cell begins.
+    pub fn cell_start(&self, row: usize, shard: usize) -> u64 {
+        self.row_start(row) + (shard * self.data_cell_bytes(row)) as u64
+    }
+
     /// The part of a data shard's cell that lies within `range` of the stripe.
     pub fn overlap(&self, row: usize, shard: usize, range: &Range<u64>) -> Range<usize> {
-        let length = self.data_cell_bytes(row) as u64;
-        let start = self.row_start(row) + shard as u64 * length;
+        let (start, length) = (self.cell_start(row, shard), self.data_cell_bytes(row) as u64);
         let within = |offset: u64| offset.saturating_sub(start).min(length) as usize;
         within(range.start)..within(range.end)
     }

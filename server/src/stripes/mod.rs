@@ -2,10 +2,14 @@
 
 mod codecs;
 mod collector;
+mod fetches;
 mod health;
 mod layout;
+mod pace;
+mod patch;
 mod pins;
 mod reader;
+mod routes;
 mod stripe_reader;
 mod stripe_writer;
 mod writer;
@@ -19,17 +23,19 @@ use fano_codes::ShardSet;
 use fano_daemon::metrics::Registry;
 use fano_daemon::uncancellable;
 use fano_protocol::StripeId;
-use fano_protocol::node::ShardAt;
+use fano_protocol::node::{Fence, ShardAt};
 use prometheus::IntCounter;
 use tokio::sync::Notify;
 
 pub use self::codecs::{Codec, Codecs};
 pub use self::collector::Collector;
 pub use self::layout::Layout;
+use self::pace::Pace;
+pub use self::patch::MAX_PATCHED_STRIPES;
 pub use self::pins::{Pin, Pins};
 pub use self::reader::Contents;
 pub use self::writer::Staged;
-use self::writes::Writes;
+use self::writes::{Writes, Writing};
 pub use self::zones::Zones;
 use crate::budget::{Budget, Busy};
 use crate::catalog::records::{Home, Stripe};
@@ -56,6 +62,10 @@ pub enum Error {
     Collected(StripeId),
     #[error("the upload was given up on, and what it had written was collected; send it again")]
     Abandoned,
+    #[error(
+        "a patch may cross at most {MAX_PATCHED_STRIPES} stripes, and every append ends one; send it in pieces"
+    )]
+    TooManyStripes,
     #[error("the disk of the server's catalog is full; reads and deletes still work")]
     CatalogFull,
     #[error(transparent)]
@@ -76,7 +86,9 @@ pub struct Stripes {
     pub mirror: Arc<Mirror>,
     /// Signalled when a stripe is known to be short of a shard.
     pub damage: Notify,
-    memory: Budget,
+    pub memory: Budget,
+    pace: Pace,
+    rewritten_stripes: IntCounter,
     degraded_reads: IntCounter,
     degraded_writes: IntCounter,
     damaged_shards: IntCounter,
@@ -88,6 +100,7 @@ impl Stripes {
         cluster: Arc<Cluster>,
         nodes: NodeClient,
         memory: Budget,
+        hedge_budget_percent: u8,
         registry: &Registry,
     ) -> Self {
         let mirror = Arc::new(Mirror::new(catalog.clone(), cluster.clone(), nodes.clone()));
@@ -103,11 +116,20 @@ impl Stripes {
             pins: Pins::default(),
             damage: Notify::new(),
             memory,
+            pace: Pace::new(hedge_budget_percent, registry),
+            rewritten_stripes: registry.counter(
+                "fano_patch_rewritten_stripes_total",
+                "Stripes that a patch wrote anew, for want of their nodes",
+            ),
             degraded_reads: registry
                 .counter("fano_degraded_reads_total", "Reads of a stripe that had to decode"),
             degraded_writes: registry
                 .counter("fano_degraded_writes_total", "Stripes written with a shard missing"),
         }
+    }
+
+    pub fn fence(&self) -> Fence {
+        Fence::default()
     }
 
     /// Where a shard is, if it is anywhere.
@@ -117,6 +139,7 @@ impl Stripes {
             id: id.shard(index, home.attempt),
             node: self.cluster.node(home.node)?.address,
             digest,
+            version: stripe.version_of(index),
         })
     }
 
@@ -124,8 +147,15 @@ impl Stripes {
     pub async fn publish(self: &Arc<Self>, change: Change) -> Result<bool, Error> {
         let stripes = self.clone();
         uncancellable(async move {
-            let Change { batch, copies, pins: _pins } = change;
-            Ok(stripes.mirror.commit(batch, copies).await?)
+            let Change { batch, copies, pins: _pins, writings, is_degraded } = change;
+            let committed = stripes.mirror.commit(batch, copies).await;
+            // The repair daemon could not see these stripes when their nodes died.
+            if is_degraded
+                || writings.iter().any(|writing| !writing.nodes().is_subset(&stripes.cluster.living()))
+            {
+                stripes.damage.notify_one();
+            }
+            Ok(committed?)
         })
         .await
     }
@@ -138,11 +168,14 @@ pub struct Change {
     pub copies: usize,
     /// Held until then: what it replaces is needed for as long as it may be the newest copy.
     pub pins: Vec<Pin>,
+    writings: Vec<Writing>,
+    /// It records a stripe that is short of a shard.
+    is_degraded: bool,
 }
 
 impl Change {
     pub fn new(batch: Batch, copies: usize) -> Self {
-        Self { batch, copies, pins: Vec::new() }
+        Self { batch, copies, pins: Vec::new(), writings: Vec::new(), is_degraded: false }
     }
 
     pub fn and(self, more: impl FnOnce(Batch) -> Batch) -> Self {

@@ -8,7 +8,8 @@ use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use fano_protocol::admin::NodeState;
-use fano_protocol::{NodeId, StripeId, UploadId};
+use fano_protocol::node::Purpose;
+use fano_protocol::{NodeId, StripeId, Version};
 use futures::future::join_all;
 use futures::{Stream, TryStreamExt};
 use tokio::sync::mpsc;
@@ -16,7 +17,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::stripe_reader::StripeReader;
 use super::{Codec, Error, Pin, Stripes};
-use crate::catalog::records::{Extent, Stripe};
+use crate::catalog::records::{Object, Part, Retired, Stripe};
 use crate::catalog::{Row, Span};
 
 /// The row being fetched, the one being sent, and what the connections' buffers hold.
@@ -38,19 +39,19 @@ impl Stripes {
         self: &Arc<Self>,
         pin: Pin,
         codec: &Codec,
-        extents: Vec<Extent>,
+        object: Arc<Object>,
         range: Range<u64>,
+        purpose: Purpose,
     ) -> Result<Contents, Error> {
-        let remaining_bytes = range.end - range.start;
-        let row_bytes = extents.iter().map(|extent| u64::from(extent.cell_bytes)).max().unwrap_or(0)
-            * codec.code().k() as u64;
-        let stored_bytes = extents.iter().map(|extent| extent.bytes).sum::<u64>();
+        let (remaining_bytes, stored_bytes) = (range.end - range.start, object.bytes());
+        let cell_bytes = object.parts.iter().map(|part| u64::from(part.extent.cell_bytes)).max();
+        let row_bytes = cell_bytes.unwrap_or(0) * codec.code().k() as u64;
         let memory = self.memory.reserve((ROWS_IN_FLIGHT * row_bytes).min(stored_bytes)).await?;
 
         let (sender, mut rows) = mpsc::channel(1);
         let stripes = self.clone();
         let producer = AbortOnDropHandle::new(tokio::spawn(async move {
-            if let Err(error) = stripes.produce(pin.upload(), &extents, range, &sender).await {
+            if let Err(error) = stripes.produce(&object, range, purpose, &sender).await {
                 _ = sender.send(Err(error)).await;
             }
             drop(pin);
@@ -67,18 +68,35 @@ impl Stripes {
         })
     }
 
+    /// A stripe as it was at `version`, which a patch may have replaced since.
+    pub(super) async fn stripe_at(&self, id: StripeId, version: Version) -> Result<Stripe, Error> {
+        let current = self.catalog.get::<Stripe>(&id).await?.ok_or(Error::Collected(id))?.record;
+        if current.version() == version {
+            return Ok(current);
+        }
+        let retired = self.catalog.get::<Retired>(&(id, version)).await?.ok_or(Error::Collected(id))?;
+        let mut stripe = retired.record.stripe;
+        // Only the current record is kept up when the shards that the two share are moved.
+        for (index, &shard) in current.shards.iter().enumerate() {
+            if current.version_of(index) == stripe.version_of(index) {
+                stripe.shards[index] = shard;
+            }
+        }
+        Ok(stripe)
+    }
+
     async fn produce(
-        &self,
-        upload: UploadId,
-        extents: &[Extent],
+        self: &Arc<Self>,
+        object: &Object,
         range: Range<u64>,
+        purpose: Purpose,
         sender: &mpsc::Sender<Result<Vec<Bytes>, Error>>,
     ) -> Result<(), Error> {
-        let mut ahead = Some(
-            pieces(upload, extents, range.clone()).skip(1).map(|(id, _)| id).take(STRIPES_CHECKED_AHEAD),
-        );
-        for (id, range) in pieces(upload, extents, range) {
-            let mut reader = StripeReader::open(self, id, range).await?;
+        let mut ahead =
+            Some(pieces(object, range.clone()).skip(1).map(|piece| piece.id).take(STRIPES_CHECKED_AHEAD));
+        for Piece { id, version, range } in pieces(object, range) {
+            let mut reader =
+                StripeReader::new(self, id, self.stripe_at(id, version).await?, range, purpose).await?;
             while let Some(row) = reader.next().await? {
                 if let Some(ahead) = ahead.take().filter(|_| !self.cluster.all_answer()) {
                     self.check_readable(ahead.collect()).await?;
@@ -139,24 +157,31 @@ impl Stripes {
     }
 }
 
-/// The stripes that hold `range` of the extents laid end to end, and the range of each.
-fn pieces(
-    upload: UploadId,
-    extents: &[Extent],
-    range: Range<u64>,
-) -> impl Iterator<Item = (StripeId, Range<u64>)> {
+/// A range of one version of a stripe.
+pub(super) struct Piece {
+    pub id: StripeId,
+    pub version: Version,
+    pub range: Range<u64>,
+}
+
+/// What makes up `range` of the object.
+pub(super) fn pieces(object: &Object, range: Range<u64>) -> impl Iterator<Item = Piece> {
     let clip = |range: &Range<u64>, start: u64, bytes: u64| {
         range.start.saturating_sub(start).min(bytes)..range.end.saturating_sub(start).min(bytes)
     };
     let mut start = 0;
-    let within_extents = extents.iter().map(move |extent| {
+    let within_extents = object.parts.iter().map(move |&Part { extent, .. }| {
         start += extent.bytes;
         (extent, clip(&range, start - extent.bytes, extent.bytes))
     });
     within_extents.filter(|(_, range)| !range.is_empty()).flat_map(move |(extent, range)| {
-        let (part, size) = (upload.part(extent.serial), extent.stripe_bytes);
+        let (part, size) = (object.upload.part(extent.serial), extent.stripe_bytes);
         let positions = range.start / size..range.end.div_ceil(size);
-        positions.map(move |position| (part.stripe(position as u32), clip(&range, position * size, size)))
+        positions.map(move |position| {
+            let id = part.stripe(position as u32);
+            let version = object.data_versions(id).and_then(|data| data.values().copied().max());
+            Piece { id, version: version.unwrap_or_default(), range: clip(&range, position * size, size) }
+        })
     })
 }
 

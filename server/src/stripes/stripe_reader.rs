@@ -1,178 +1,226 @@
-//! Reads a range of one stripe, a row at a time, and plans again whenever a shard fails.
+//! Reads a range of one stripe, a row at a time. It plans again whenever a shard fails, and races a second plan
+//! against the first when one is slow.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use fano_client::{NodeError, ShardReader};
-use fano_codes::{Plan, ShardSet};
+use fano_codes::{Packing, Plan, ShardSet};
 use fano_protocol::StripeId;
-use fano_protocol::admin::NodeState;
-use fano_protocol::node::{Purpose, ShardAt};
-use futures::future::join_all;
+use fano_protocol::node::Purpose;
+use tokio::time::{Instant, timeout_at};
 
+use super::fetches::{Fetches, Need, Run};
 use super::{Codec, Error, Layout, Stripes};
-use crate::catalog::Row;
 use crate::catalog::records::Stripe;
 
-pub struct StripeReader<'a> {
-    stripes: &'a Stripes,
-    codec: Arc<Codec>,
-    row: Row<Stripe>,
-    layout: Layout,
+/// Fewer bytes are not worth leaving out of a request.
+const NEGLIGIBLE_BYTES: usize = 4 << 10;
+
+pub struct StripeReader {
+    pub(super) stripes: Arc<Stripes>,
+    pub(super) codec: Arc<Codec>,
+    pub(super) id: StripeId,
+    pub(super) stripe: Stripe,
+    pub(super) layout: Layout,
     /// What is left to read.
-    range: Range<u64>,
+    pub(super) range: Range<u64>,
     /// Shards that failed in the row being read, and those that failed in an earlier one.
-    failed_here: ShardSet,
-    failed_earlier: ShardSet,
-    session: Option<Session>,
+    pub(super) failed_here: ShardSet,
+    pub(super) failed_earlier: ShardSet,
+    purpose: Purpose,
+    /// What the last row was read by.
+    plan: Option<Plan>,
+    runs: Vec<(usize, Run)>,
 }
 
-/// One plan, and its helpers.
-struct Session {
-    plan: Plan,
-    helpers: Vec<Helper>,
-    /// The rows in which a rebuilt shard is needed.
-    decoded_rows: Range<usize>,
-}
+/// A plan, and what it needs of the row being read.
+type Racer = (Plan, Vec<Need>);
 
-struct Helper {
-    shard: ShardAt,
-    rows: Range<usize>,
-    cells: Option<ShardReader>,
-}
-
-impl<'a> StripeReader<'a> {
-    pub async fn open(stripes: &'a Stripes, id: StripeId, range: Range<u64>) -> Result<Self, Error> {
-        let row = stripes.catalog.get::<Stripe>(&id).await?.ok_or(Error::Collected(id))?;
-        let codec = stripes.codecs.get(row.record.code).await?;
-        let layout = Layout::of(&row.record, codec.code());
-        let (failed_here, failed_earlier) = Default::default();
-        Ok(Self { stripes, codec, row, layout, range, failed_here, failed_earlier, session: None })
+impl StripeReader {
+    pub async fn new(
+        stripes: &Arc<Stripes>,
+        id: StripeId,
+        stripe: Stripe,
+        range: Range<u64>,
+        purpose: Purpose,
+    ) -> Result<Self, Error> {
+        let (stripes, codec) = (stripes.clone(), stripes.codecs.get(stripe.code).await?);
+        let (layout, (failed_here, failed_earlier, plan, runs)) =
+            (Layout::of(&stripe, codec.code()), Default::default());
+        Ok(Self {
+            stripes,
+            codec,
+            id,
+            stripe,
+            layout,
+            range,
+            failed_here,
+            failed_earlier,
+            purpose,
+            plan,
+            runs,
+        })
     }
 
     /// The wanted bytes of the next row, or `None` at the end.
     pub async fn next(&mut self) -> Result<Option<Vec<Bytes>>, Error> {
-        while !self.range.is_empty() {
-            let row = self.layout.row_of(self.range.start);
-            let mut session = match self.session.take() {
-                Some(session) => session,
-                None => self.plan().await?,
-            };
-            if let Some(cells) = self.fetch(&mut session, row).await {
-                let pieces = self.assemble(&session, row, cells);
-                self.range.start = self.layout.row_start(row + 1);
-                self.failed_earlier = self.failed_earlier.union(&std::mem::take(&mut self.failed_here));
-                self.session = Some(session);
-                return Ok(Some(pieces));
-            }
+        if self.range.is_empty() {
+            return Ok(None);
         }
-        Ok(None)
+        let row = self.layout.row_of(self.range.start);
+        let mut fetches = Fetches::new(self.stripes.clone(), row);
+        let plan = self.race(row, &mut fetches).await?;
+        let pieces = self.assemble(&plan, row, &fetches);
+
+        self.range.start = self.layout.row_start(row + 1);
+        self.failed_earlier = self.failed_earlier.union(&std::mem::take(&mut self.failed_here));
+        self.runs = std::mem::take(&mut fetches.runs);
+        self.runs.retain(|(shard, run)| plan.helpers.contains(shard) && !run.rows.is_empty());
+        self.plan = Some(plan);
+        fetches.leave();
+        Ok(Some(pieces))
     }
 
-    /// Plans for the rest of the range. Shards that are in doubt are used only where nothing else will do.
-    async fn plan(&mut self) -> Result<Session, Error> {
+    /// Returns the first plan that has all that it needs.
+    async fn race(&mut self, row: usize, fetches: &mut Fetches) -> Result<Plan, Error> {
+        let (stripes, started) = (self.stripes.clone(), Instant::now());
+        let (pace, mut racers) = (&stripes.pace, Vec::<Racer>::new());
+        let mut hedge_at = started + pace.delay();
         loop {
-            let (cluster, stripe) = (&self.stripes.cluster, &self.row.record);
-            let in_doubt = stripe.shards_without(|home| !home.damaged && cluster.state(home.node).answers());
-            let not_alive = stripe.shards_without(|home| cluster.state(home.node) != NodeState::Dead);
-            let nowhere = stripe.shards_without(|home| cluster.node(home.node).is_some());
-            // Random costs spread degraded reads over the helpers.
-            let costs = Vec::from_iter(stripe.shards.iter().map(|_| fastrand::u64(..1024)));
-            let wanted =
-                (0..self.codec.code().k()).filter(|&shard| !self.rows_touching(shard).is_empty()).collect();
-            for avoided in [in_doubt.union(&self.failed_earlier), not_alive, nowhere.clone()] {
-                if let Ok(plan) = self.codec.plan(&wanted, &avoided.union(&self.failed_here), &costs).await {
-                    return Ok(self.begin(plan));
+            while racers.is_empty() {
+                let plan = match self.plan.take() {
+                    Some(plan) => plan,
+                    None => self.route().await?,
+                };
+                racers.extend(self.enter(plan, row, fetches));
+            }
+            let is_complete = |(_, needs): &Racer| needs.iter().all(|need| fetches.has(need));
+            if let Some(winner) = racers.iter().position(is_complete) {
+                pace.hedges_won.inc_by(u64::from(winner > 0));
+                pace.record(started.elapsed(), racers[0].1.len());
+                return Ok(racers.swap_remove(winner).0);
+            }
+            match timeout_at(hedge_at, fetches.next()).await {
+                Ok(Ok(())) => {}
+                Ok(Err((shard, error))) => {
+                    stripes.report(shard.node.id, shard.id, &error).await;
+                    self.failed_here.insert(shard.id.index());
+                    racers.retain(|(plan, _)| !plan.helpers.contains(&shard.id.index()));
+                }
+                Err(_) => {
+                    if let Some((plan, is_free)) = self.detour(&fetches.awaited()).await
+                        && racers.iter().all(|(racing, _)| racing.helpers != plan.helpers)
+                        && let extra =
+                            self.needs(&plan, row).iter().filter(|need| !fetches.has_asked(need)).count()
+                        && (is_free || pace.afford(extra))
+                    {
+                        pace.hedges.inc();
+                        racers.extend(self.enter(plan, row, fetches));
+                    }
+                    hedge_at = Instant::now() + pace.delay();
                 }
             }
-            // A repair may have moved shards since the record was read.
-            let id = self.row.key;
-            let latest = self.stripes.catalog.get::<Stripe>(&id).await?.ok_or(Error::Collected(id))?;
-            let place = |stripe: &Stripe, shard: usize| {
-                stripe.shards[shard].home.map(|home| (home.node, home.attempt))
-            };
-            let moved = (0..stripe.shards.len())
-                .filter(|&shard| place(stripe, shard) != place(&latest.record, shard));
-            let moved = ShardSet::from_iter(moved);
-            if moved.is_empty() {
-                let unavailable = nowhere.union(&self.failed_here).to_vec();
-                return Err(Error::Unreadable { stripe: id, spec: self.codec.spec.clone(), unavailable });
-            }
-            (self.row, self.failed_here) = (latest, self.failed_here.difference(&moved));
         }
     }
 
-    fn rows_touching(&self, shard: usize) -> Range<usize> {
-        if shard < self.codec.code().k() { self.layout.rows_touching(shard, &self.range) } else { 0..0 }
-    }
-
-    /// Works out which cells each helper has to send.
-    fn begin(&self, plan: Plan) -> Session {
-        let hull = |a: Range<usize>, b: Range<usize>| match (a.is_empty(), b.is_empty()) {
-            (true, _) => b,
-            (_, true) => a,
-            _ => a.start.min(b.start)..a.end.max(b.end),
-        };
-        let decoded_rows =
-            plan.transform.outputs().iter().map(|&shard| self.rows_touching(shard)).fold(0..0, hull);
-        self.stripes.degraded_reads.inc_by(u64::from(!decoded_rows.is_empty()));
-        let helpers = plan.helpers.iter().map(|&index| Helper {
-            shard: self
-                .stripes
-                .locate(self.row.key, &self.row.record, index)
-                .expect("a helper is on a known node"),
-            rows: hull(self.rows_touching(index), decoded_rows.clone()),
-            cells: None,
-        });
-        Session { helpers: helpers.collect(), plan, decoded_rows }
-    }
-
-    /// Each helper's cell of the row, empty if it is not needed. `None` if a helper failed.
-    async fn fetch(&mut self, session: &mut Session, row: usize) -> Option<Vec<Bytes>> {
-        let (stripes, data_bytes) = (self.stripes, self.layout.data_cell_bytes(row));
-        let transform = &session.plan.transform;
-        let fetches = session.helpers.iter_mut().map(async |helper| {
-            let length = transform.cell_bytes(helper.shard.id.index(), data_bytes);
-            let cell = helper.cell(stripes, row, length).await;
-            if let Err(error) = &cell {
-                stripes.report(helper.shard.node.id, helper.shard.id, error).await;
+    /// Asks for what the plan needs, unless another has. `None` if a helper's node has left the cluster.
+    fn enter(&mut self, plan: Plan, row: usize, fetches: &mut Fetches) -> Option<Racer> {
+        let (needs, last_row) = (self.needs(&plan, row), self.layout.row_of(self.range.end - 1));
+        for need in &needs {
+            if fetches.has_asked(need) {
+                continue;
             }
-            cell.map_err(|_| helper.shard.id.index())
-        });
-        let cells = join_all(fetches).await;
-        cells.iter().filter_map(|cell| cell.as_ref().err()).for_each(|&shard| self.failed_here.insert(shard));
-        cells.into_iter().map(Result::ok).collect()
+            let Some(shard) = self.stripes.locate(self.id, &self.stripe, need.shard) else {
+                self.failed_here.insert(need.shard);
+                return None;
+            };
+            let run = (*need == self.whole(need.shard, row)).then(|| {
+                match self.runs.iter().position(|(shard, run)| *shard == need.shard && run.rows.start == row)
+                {
+                    Some(place) => self.runs.swap_remove(place).1,
+                    None => {
+                        // Every helper is needed in full in the rows between the first and the last.
+                        let ends_whole =
+                            self.needs(&plan, last_row).contains(&self.whole(need.shard, last_row));
+                        let rows = row..last_row + usize::from(ends_whole);
+                        Run { cells: self.stripes.nodes.read(&shard, rows.clone(), self.purpose), rows }
+                    }
+                }
+            });
+            fetches.ask(need.clone(), shard, run, self.purpose);
+        }
+        Some((plan, needs))
     }
 
-    fn assemble(&self, session: &Session, row: usize, cells: Vec<Bytes>) -> Vec<Bytes> {
-        let transform = &session.plan.transform;
-        let rebuilt = match session.decoded_rows.contains(&row) {
-            true => transform.compute(
-                self.layout.data_cell_bytes(row),
-                &Vec::from_iter(cells.iter().map(|cell| &cell[..])),
-            ),
-            false => Vec::new(),
+    /// A helper gives its own wanted bytes, and the blocks that match those to be rebuilt.
+    fn needs(&self, plan: &Plan, row: usize) -> Vec<Need> {
+        let (decoded, mut needs) = (self.decoded(plan, row), Vec::new());
+        for &shard in &plan.helpers {
+            let (own, matching) = (self.wanted(shard, row), self.matching(shard, decoded.clone()).bytes);
+            let (both, whole) = (hull(own.clone(), matching.clone()), self.whole(shard, row));
+            match () {
+                () if both.is_empty() => {}
+                () if both.len() > own.len() + matching.len() + NEGLIGIBLE_BYTES => {
+                    needs.extend([own, matching].map(|bytes| Need { shard, bytes }))
+                }
+                () if both.len() + NEGLIGIBLE_BYTES > whole.bytes.len() => needs.push(whole),
+                () => needs.push(Need { shard, bytes: both }),
+            }
+        }
+        needs
+    }
+
+    fn assemble(&self, plan: &Plan, row: usize, fetches: &Fetches) -> Vec<Bytes> {
+        let (decoded, transform) = (self.decoded(plan, row), &plan.transform);
+        let mut rebuilt = Vec::new();
+        if !decoded.is_empty() {
+            let matching = |&shard: &usize| fetches.get(&self.matching(shard, decoded.clone()));
+            let inputs = Vec::from_iter(transform.inputs().iter().map(matching));
+            rebuilt =
+                transform.compute(decoded.len(), &Vec::from_iter(inputs.iter().map(|bytes| &bytes[..])));
+        }
+        let wanted = (0..self.codec.code().k()).map(|shard| Need { shard, bytes: self.wanted(shard, row) });
+        let piece = |need: Need| match transform.outputs().iter().position(|&output| output == need.shard) {
+            Some(output) => Bytes::from(std::mem::take(&mut rebuilt[output]))
+                .slice(need.bytes.start - decoded.start..need.bytes.end - decoded.start),
+            None => fetches.get(&need),
         };
-        let read = transform.inputs().iter().zip(cells);
-        let mut data =
-            Vec::from_iter(read.chain(transform.outputs().iter().zip(rebuilt.into_iter().map(Bytes::from))));
-        data.retain(|&(&shard, _)| self.rows_touching(shard).contains(&row));
-        data.sort_unstable_by_key(|&(&shard, _)| shard);
-        data.into_iter()
-            .map(|(&shard, cell)| cell.slice(self.layout.overlap(row, shard, &self.range)))
-            .collect()
+        wanted.filter(|need| !need.bytes.is_empty()).map(piece).collect()
+    }
+
+    /// The blocks of the row's data cells that the plan has to rebuild.
+    fn decoded(&self, plan: &Plan, row: usize) -> Range<usize> {
+        match plan.transform.outputs().iter().map(|&shard| self.wanted(shard, row)).fold(0..0, hull) {
+            none if none.is_empty() => 0..0,
+            bytes => {
+                Packing::blocks_around(self.codec.code().field(), self.layout.data_cell_bytes(row), bytes)
+            }
+        }
+    }
+
+    fn wanted(&self, shard: usize, row: usize) -> Range<usize> {
+        if shard < self.codec.code().k() { self.layout.overlap(row, shard, &self.range) } else { 0..0 }
+    }
+
+    /// Where some blocks of the data cells are in this shard's.
+    fn matching(&self, shard: usize, blocks: Range<usize>) -> Need {
+        let code = self.codec.code();
+        Need {
+            shard,
+            bytes: if shard < code.k() { blocks } else { Packing::parity_blocks(code.field(), blocks) },
+        }
+    }
+
+    fn whole(&self, shard: usize, row: usize) -> Need {
+        self.matching(shard, 0..self.layout.data_cell_bytes(row))
     }
 }
 
-impl Helper {
-    async fn cell(&mut self, stripes: &Stripes, row: usize, length: usize) -> Result<Bytes, NodeError> {
-        if !self.rows.contains(&row) {
-            return Ok(Bytes::new());
-        }
-        let cells = self
-            .cells
-            .get_or_insert_with(|| stripes.nodes.read(&self.shard, self.rows.clone(), Purpose::Client));
-        Ok(cells.next(length).await?.bytes)
+fn hull(a: Range<usize>, b: Range<usize>) -> Range<usize> {
+    match (a.is_empty(), b.is_empty()) {
+        (true, _) => b,
+        (_, true) => a,
+        _ => a.start.min(b.start)..a.end.max(b.end),
     }
 }

@@ -7,8 +7,8 @@ use fano_client::NodeClient;
 use fano_codes::ShardSet;
 use fano_daemon::joined;
 use fano_protocol::frames::{Cell, Digest, Frame};
-use fano_protocol::node::Purpose;
-use fano_protocol::{NodeId, ShardId, StripeId};
+use fano_protocol::node::{Purpose, WriteQuery};
+use fano_protocol::{NodeId, ShardId, StripeId, Version};
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
@@ -36,13 +36,23 @@ impl Spares {
     }
 }
 
+/// The stripe to be written.
+pub struct Shape {
+    pub id: StripeId,
+    pub purpose: Purpose,
+    pub cell_bytes: usize,
+    /// Roughly, to find nodes with room.
+    pub shard_bytes: u64,
+    /// Empty unless a patch writes the stripe anew.
+    pub versions: Vec<Version>,
+}
+
 pub struct StripeWriter {
     stripes: Arc<Stripes>,
     codec: Arc<Codec>,
     writing: Writing,
-    id: StripeId,
-    cell_bytes: usize,
-    shard_bytes: u64,
+    shape: Shape,
+    attempt: u64,
     bytes: u64,
     digests: Vec<Digest>,
     /// Empty until the first row. `None` for a shard that has no node, or whose node failed.
@@ -64,23 +74,13 @@ impl StripeWriter {
         stripes: &Arc<Stripes>,
         codec: &Arc<Codec>,
         writing: &Writing,
-        id: StripeId,
-        cell_bytes: usize,
-        shard_bytes: u64,
+        shape: Shape,
     ) -> Result<Self, Error> {
         let digests = vec![Digest::default(); codec.code().n()];
-        let (stripes, codec) = (stripes.clone(), codec.clone());
-        let writer = Self {
-            stripes,
-            codec,
-            writing: writing.clone(),
-            id,
-            cell_bytes,
-            shard_bytes,
-            bytes: 0,
-            digests,
-            transfers: Vec::new(),
-        };
+        let attempt = if shape.versions.is_empty() { 0 } else { shape.id.fresh_shard(0).attempt() };
+        let (stripes, codec, writing) = (stripes.clone(), codec.clone(), writing.clone());
+        let writer =
+            Self { stripes, codec, writing, shape, attempt, bytes: 0, digests, transfers: Vec::new() };
         writer.choose_nodes()?;
         Ok(writer)
     }
@@ -105,8 +105,14 @@ impl StripeWriter {
         let sends = self.transfers.iter_mut().zip(frames).map(async |(slot, frames)| {
             for frame in frames {
                 let Some(transfer) = slot else { return };
-                if !matches!(timeout_at(deadline, transfer.frames.send(frame)).await, Ok(Ok(()))) {
-                    if !transfer.frames.is_closed() {
+                // A connection that was given up on may hold on to the other end of the channel.
+                let is_sent = tokio::select! {
+                    biased;
+                    sent = timeout_at(deadline, transfer.frames.send(frame)) => matches!(sent, Ok(Ok(()))),
+                    _ = &mut transfer.task => false,
+                };
+                if !is_sent {
+                    if !transfer.frames.is_closed() && !transfer.task.is_finished() {
                         cluster.report_failure(*transfer.node.lock());
                     }
                     *slot = None;
@@ -126,19 +132,23 @@ impl StripeWriter {
             if let Some(Transfer { node, task, .. }) = transfer {
                 match timeout_at(deadline, joined(task)).await {
                     Ok(durable) => {
-                        home = durable.then(|| Home { node: *node.lock(), attempt: 0, damaged: false })
+                        home = durable.then(|| Home {
+                            node: *node.lock(),
+                            attempt: self.attempt,
+                            damaged: false,
+                        })
                     }
                     Err(_) => self.stripes.cluster.report_failure(*node.lock()),
                 }
             }
             shards.push(Shard { digest: Some(digest.0), home });
         }
-        let stripe =
-            Stripe { code: self.codec.id, bytes: self.bytes, cell_bytes: self.cell_bytes as u32, shards };
+        let (cell_bytes, versions) = (self.shape.cell_bytes as u32, std::mem::take(&mut self.shape.versions));
+        let stripe = Stripe { code: self.codec.id, bytes: self.bytes, cell_bytes, shards, versions };
         let missing = stripe.shards_without(|_| true);
         self.check_safe(&missing)?;
         self.stripes.degraded_writes.inc_by(u64::from(!missing.is_empty()));
-        Ok((self.id, stripe))
+        Ok((self.shape.id, stripe))
     }
 
     fn encode(&self, mut row: BytesMut) -> Vec<Cell> {
@@ -154,7 +164,7 @@ impl StripeWriter {
     /// The nodes to use, best first, and the shards to leave out if there are too few.
     fn choose_nodes(&self) -> Result<(Vec<Node>, ShardSet), Error> {
         let n = self.codec.code().n();
-        let nodes = self.stripes.cluster.placement(self.shard_bytes);
+        let nodes = self.stripes.cluster.placement(self.shape.shard_bytes);
         let mut left_out = ShardSet::new();
         for shard in (0..n).rev() {
             let more = left_out.union(&ShardSet::from_iter([shard]));
@@ -171,11 +181,13 @@ impl StripeWriter {
         chosen.iter().flatten().for_each(|node| self.writing.add(node.address.id));
         let spares = Arc::new(Spares { nodes: Mutex::new(nodes), writing: self.writing.clone() });
         for (index, (first, node)) in first_frames.into_iter().zip(chosen).enumerate() {
-            self.transfers.push(
-                node.map(|node| {
-                    Transfer::start(&self.stripes, self.id.shard(index, 0), node, &spares, first)
-                }),
+            let version = self.shape.versions.get(index).copied().unwrap_or_default();
+            let (id, query) = (
+                self.shape.id.shard(index, self.attempt),
+                WriteQuery { purpose: self.shape.purpose, version },
             );
+            self.transfers
+                .push(node.map(|node| Transfer::start(&self.stripes, id, query, node, &spares, first)));
         }
         Ok(())
     }
@@ -199,6 +211,7 @@ impl Transfer {
     fn start(
         stripes: &Arc<Stripes>,
         id: ShardId,
+        query: WriteQuery,
         mut node: Node,
         spares: &Arc<Spares>,
         first: Vec<Frame>,
@@ -212,15 +225,18 @@ impl Transfer {
             while let Some(untouched) = rest {
                 // The body takes the receiver only when it wants more than `first`.
                 let offered = Arc::new(Mutex::new(Some(untouched)));
-                let written = match &first[..] {
-                    [Frame::Cell(cell), Frame::End(_)] => {
-                        stripes.nodes.write_cell(&node.address, id, Purpose::Client, cell.clone()).await
-                    }
-                    _ => {
-                        let body = stream::iter(first.clone()).chain(later_frames(offered.clone()));
-                        stripes.nodes.write(&node.address, id, Purpose::Client, body).await
+                let write = async {
+                    match &first[..] {
+                        [Frame::Cell(cell), Frame::End(_)] => {
+                            stripes.nodes.write_cell(&node.address, id, query, cell.clone()).await
+                        }
+                        _ => {
+                            let body = stream::iter(first.clone()).chain(later_frames(offered.clone()));
+                            stripes.nodes.write(&node.address, id, query, body).await
+                        }
                     }
                 };
+                let written = stripes.unless_frozen(&node.address, write).await;
                 let Err(error) = written else { return true };
                 tracing::debug!("cannot write shard {id} to {}: {error}", node.address.address);
                 stripes.cluster.report(node.address.id, &error);

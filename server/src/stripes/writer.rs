@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 use fano_daemon::{joined, uncancellable};
+use fano_protocol::node::Purpose;
 use fano_protocol::{PartId, StripeId, UploadId};
 use futures::{Stream, TryStreamExt};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::stripe_writer::StripeWriter;
+use super::stripe_writer::{Shape, StripeWriter};
 use super::writes::Writing;
 use super::{Change, Codec, Error, Pin, Stripes};
 use crate::catalog::records::{Extent, Garbage, Stripe};
@@ -42,8 +43,9 @@ impl Stripes {
     /// `size_hint` only sizes buffers. The body is not touched until there are nodes to take it.
     pub async fn write<E: From<Error>>(
         self: &Arc<Self>,
-        upload: UploadId,
+        id: PartId,
         codec: &Arc<Codec>,
+        purpose: Purpose,
         size_hint: Option<u64>,
         body: impl Stream<Item = Result<Bytes, E>>,
     ) -> Result<Staged, E> {
@@ -56,7 +58,7 @@ impl Stripes {
             _ if n <= 16 && !self.memory.is_crowded() => 128 << 10,
             _ => 64 << 10,
         };
-        let (id, stripe_bytes) = (upload.random_part(), (k * SHARD_BYTES) as u64);
+        let stripe_bytes = (k * SHARD_BYTES) as u64;
         let mut expected = size_hint.unwrap_or(u64::MAX);
         let cells_in_flight = expected.div_ceil(k as u64).min(ROWS_IN_FLIGHT * cell_bytes as u64);
         let _memory = self
@@ -69,7 +71,7 @@ impl Stripes {
             extent: Extent { serial: id.serial(), bytes: 0, stripe_bytes, cell_bytes: cell_bytes as u32 },
             stripes: self.clone(),
             id,
-            pin: self.pins.pin(upload),
+            pin: self.pins.pin(id.upload()),
             mark: None,
             last: None,
             writing: self.writes.to([]),
@@ -79,14 +81,9 @@ impl Stripes {
         let mut syncing: Option<AbortOnDropHandle<Result<Staged, Error>>> = None;
         for position in 0.. {
             let shard_bytes = expected.min(stripe_bytes).div_ceil(k as u64);
-            let mut writer = match StripeWriter::new(
-                self,
-                codec,
-                &staged.writing,
-                id.stripe(position),
-                cell_bytes,
-                shard_bytes,
-            ) {
+            let shape =
+                Shape { id: id.stripe(position), purpose, cell_bytes, shard_bytes, versions: Vec::new() };
+            let mut writer = match StripeWriter::new(self, codec, &staged.writing, shape) {
                 Err(_) if expected == 0 && !rows.has_more().await? => break,
                 writer => writer?,
             };
@@ -117,23 +114,23 @@ impl Staged {
         self.id.upload()
     }
 
+    /// Whether every shard was stored, on a node that still answers.
+    pub fn is_whole(&self) -> bool {
+        !self.is_degraded
+            && self.writing.nodes().iter().all(|&node| self.stripes.cluster.state(node).answers())
+    }
+
     /// Commits `change` together with this part's stripes. False if one of its checks failed, in which
     /// case the caller may try another.
     pub async fn commit(&self, change: Change) -> Result<bool, Error> {
         let unmark = |batch: Batch| {
             if self.mark.is_some() { batch.delete::<Garbage>(&self.mark_key()) } else { batch }
         };
-        let (change, staged) = (change.and(|batch| unmark(self.with_last(batch))), self.clone());
-        let committed = uncancellable(async move {
-            let stripes = &staged.stripes;
-            let committed = stripes.publish(change).await;
-            // The repair daemon passed over these stripes while they were marked.
-            if staged.is_degraded || !staged.writing.nodes().is_subset(&stripes.cluster.living()) {
-                stripes.damage.notify_one();
-            }
-            committed
-        })
-        .await?;
+        let mut change = change.and(|batch| unmark(self.with_last(batch)));
+        change.pins.push(self.pin.clone());
+        change.writings.push(self.writing.clone());
+        change.is_degraded |= self.is_degraded;
+        let committed = self.stripes.publish(change).await?;
         let catalog = &self.stripes.catalog;
         if !committed
             && catalog.get::<Garbage>(&self.mark_key()).await?.map(|mark| mark.revision) != self.mark

@@ -1,4 +1,4 @@
-//! Clients that write, read and delete at random, and note what they see.
+//! Clients that write, patch, read and delete at random, and note what they see.
 
 use std::time::Instant;
 
@@ -7,22 +7,29 @@ use fastrand::Rng;
 use reqwest::Request;
 
 use super::Run;
-use super::history::Event;
+use super::history::{Event, Value};
 use crate::harness::*;
 
 /// A few are fought over, and the rest lie still for long enough to need repair.
 pub const KEYS: u64 = 200;
 const HOT_KEYS: u64 = 6;
 
-/// They start with the value, so a reader can tell what the rest must be.
-fn contents(value: u64) -> Bytes {
-    let length = match value % 32 {
-        0 => 6 * MIB,
-        1..4 => MIB,
-        4..16 => 40 * KIB,
-        _ => 100,
+/// The low half of a value is zero as uploaded. Each patch counts up its top byte, and fills the rest at random.
+const PATCH_BITS: u64 = u32::MAX as u64;
+const ONE_PATCH: u64 = 1 << 24;
+
+/// They start with the value, so a reader can tell what the rest must be. Also returns how many bytes a patch to
+/// this value sends: the first few cells, or else all of them and one more.
+fn contents(value: u64) -> (Bytes, usize) {
+    let (upload, patches) = (value >> 32, (value & PATCH_BITS) / ONE_PATCH);
+    let (length, kept) = match upload % 32 {
+        0 => (6 * MIB, 0),
+        1..4 => (200 * KIB, 800 * KIB),
+        4..16 => (40 * KIB, 0),
+        _ => (100, 0),
     };
-    [&value.to_le_bytes(), &random_bytes(length + (value % 97) as usize, value)[..]].concat().into()
+    let patched = random_bytes(length + (upload % 97 + if kept == 0 { patches } else { 0 }) as usize, value);
+    ([&value.to_le_bytes(), &patched[..], &random_bytes(kept, upload)].concat().into(), 8 + patched.len())
 }
 
 pub struct Client<'a> {
@@ -33,12 +40,14 @@ pub struct Client<'a> {
 impl Client<'_> {
     /// One operation. False if it failed.
     pub async fn act(&self, rng: &mut Rng) -> bool {
-        let (keys, value, started) = (if rng.bool() { HOT_KEYS } else { KEYS }, rng.u64(..), Instant::now());
+        let (keys, value, started) =
+            (if rng.bool() { HOT_KEYS } else { KEYS }, rng.u64(..) & !PATCH_BITS, Instant::now());
         let key = rng.u64(..keys);
-        let (path, body) = (format!("b00/{key}"), || contents(value));
+        let (path, body) = (format!("b00/{key}"), || contents(value).0);
         let put = |headers| self.send(self.s3.request(&format!("PUT {path}"), headers, body()));
         let (kind, written, reply) = match rng.u8(..20) {
-            0..9 => return self.read(key).await,
+            0..6 => return self.read(key).await.is_some(),
+            6..9 => return self.patch(key, rng).await.is_some(),
             9..14 => ("PUT", Some(value), put(&[]).await),
             14..16 => ("conditional PUT", Some(value), put(&[("if-none-match", "*")]).await),
             16..18 => ("multipart upload", Some(value), self.upload_in_parts(&path, body()).await),
@@ -56,18 +65,37 @@ impl Client<'_> {
         reply.is_some()
     }
 
-    pub async fn read(&self, key: u64) -> bool {
+    /// The value and its ETag, or `None` if the request failed.
+    pub async fn read(&self, key: u64) -> Option<(Value, String)> {
         let started = Instant::now();
         let reply = self.send(self.s3.request(&format!("GET b00/{key}"), &[], "")).await;
         self.run.count("GET", reply.is_some());
-        let Some(reply) = reply else { return false };
-        let value = (reply.status != 404).then(|| {
+        let etag = reply.as_ref()?.header("etag").into();
+        let value = reply.filter(|reply| reply.status != 404).map(|reply| {
             let value = u64::from_le_bytes(*reply.body.first_chunk().unwrap());
-            reply.expect_bytes(&contents(value));
+            reply.expect_bytes(&contents(value).0);
             value
         });
         self.run.history.record(key, started, Event::Read(value));
-        true
+        Some((value, etag))
+    }
+
+    async fn patch(&self, key: u64, rng: &mut Rng) -> Option<()> {
+        let (Some(from), etag) = self.read(key).await? else { return Some(()) };
+        let (to, started) = ((from / ONE_PATCH + 1) * ONE_PATCH + rng.u64(..ONE_PATCH), Instant::now());
+        let (bytes, length) = contents(to);
+        let reply = self
+            .send(self.s3.patching(&format!("b00/{key}"), 0, &bytes[..length], &[("if-match", &etag)]))
+            .await;
+        let event = match &reply {
+            None => Event::MayHavePatched(from, to),
+            Some(reply) if reply.status == 200 => Event::Patched(from, to),
+            Some(reply) if matches!(reply.status, 404 | 412) => Event::FoundOtherThan(from),
+            Some(reply) => panic!("PATCH of {key}: {}", reply.text()),
+        };
+        self.run.history.record(key, started, event);
+        self.run.count("PATCH", reply.is_some());
+        reply.map(drop)
     }
 
     async fn upload_in_parts(&self, path: &str, body: Bytes) -> Option<Reply> {

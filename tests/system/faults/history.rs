@@ -16,8 +16,12 @@ pub enum Event {
     /// `If-None-Match: *`, accepted or turned down.
     Created(u64),
     FoundTaken,
+    /// From one value to another with `If-Match`, accepted or turned down.
+    Patched(u64, u64),
+    FoundOtherThan(u64),
     /// The client got an error, so this took effect before then or never.
     MayHaveWritten(Value),
+    MayHavePatched(u64, u64),
 }
 
 struct Key;
@@ -38,6 +42,14 @@ impl Specification for Key {
             Event::Created(value) => (state.contains(&None), [Some(value)].into()),
             Event::FoundTaken => {
                 (state.iter().any(Option::is_some), state.iter().copied().filter(Option::is_some).collect())
+            }
+            Event::Patched(from, to) => (state.contains(&Some(from)), [Some(to)].into()),
+            Event::FoundOtherThan(value) => {
+                let others = state - &[Some(value)].into();
+                (!others.is_empty(), others)
+            }
+            Event::MayHavePatched(from, to) => {
+                (true, state.iter().copied().chain(state.contains(&Some(from)).then_some(Some(to))).collect())
             }
             Event::MayHaveWritten(value) => (true, state.iter().copied().chain([value]).collect()),
         }
@@ -83,7 +95,7 @@ fn is_linearizable(operations: &[Operation]) -> bool {
 fn a_lost_write_an_undone_delete_and_two_winners_are_caught() {
     use Event::*;
     let history = History::default();
-    let keys: [&[Event]; 5] = [
+    let keys: [&[Event]; 6] = [
         &[
             Created(1),
             MayHaveWritten(None),
@@ -96,6 +108,7 @@ fn a_lost_write_an_undone_delete_and_two_winners_are_caught() {
         &[Wrote(Some(1)), Wrote(None), Read(Some(1))],
         &[Created(1), Created(2)],
         &[MayHaveWritten(Some(1)), Read(Some(1)), Read(None)],
+        &[Wrote(Some(1)), Patched(1, 2), Patched(1, 3)],
     ];
     for (key, events) in (0..).zip(keys) {
         for &event in events {
@@ -107,5 +120,5 @@ fn a_lost_write_an_undone_delete_and_two_winners_are_caught() {
             );
         }
     }
-    assert_eq!(history.violations(), [1, 2, 3, 4]);
+    assert_eq!(history.violations(), [1, 2, 3, 4, 5]);
 }

@@ -21,7 +21,8 @@ use self::history::History;
 use crate::harness::*;
 
 const CLIENTS: usize = 6;
-/// Of `hamming:4,5`.
+/// The bucket is recoded back and forth between these. The first bears fewer losses.
+const CODES: [&str; 2] = ["hamming:4,5", "rs:6,4"];
 const SHARDS: u64 = 10;
 const TOLERANCE: usize = 2;
 
@@ -63,7 +64,7 @@ async fn every_history_is_linearizable_and_every_stripe_ends_whole() {
     let at_least = Duration::from_secs(setting("FAULT_SECONDS").unwrap_or(0));
     let setup = Setup {
         nodes: 12,
-        code: "hamming:4,5",
+        code: CODES[0],
         dead_after: "2s",
         server_flags: &["--gc-grace", "1s"],
         ..Setup::default()
@@ -80,7 +81,8 @@ async fn every_history_is_linearizable_and_every_stripe_ends_whole() {
         let mut faults =
             [Kill, Kill, Freeze, Freeze, Wipe, Wipe, KillServer, FreezeServer, KillEverything, KillServer];
         rng.shuffle(&mut faults);
-        for together in faults.chunks(TOLERANCE) {
+        for (together, code) in faults.chunks(TOLERANCE).zip(CODES.iter().cycle()) {
+            run.count("recode", cluster.admin.recode("b00", code).await.is_ok());
             inflict(&mut cluster, together, &mut rng, &run).await;
         }
         if started.elapsed() >= at_least {
@@ -89,16 +91,19 @@ async fn every_history_is_linearizable_and_every_stripe_ends_whole() {
     }
     run.is_over.store(true, Ordering::Relaxed);
     futures::future::try_join_all(clients).await.unwrap();
+    eventually("the recode has finished", async || {
+        !cluster.admin.recode_progress("b00").await.unwrap().running
+    })
+    .await;
 
     read_every_key(&cluster, &run).await;
     assert_eq!(run.history.violations(), [0; 0], "these keys' histories are not linearizable");
     expect_no_shard_missing_or_orphaned(&cluster).await;
 
     cluster.until_mirrored().await;
-    cluster.server.wipe();
+    cluster.server.kill();
     cluster.nodes[..TOLERANCE].iter_mut().for_each(Process::wipe);
-    cluster.recover(&[]).unwrap();
-    cluster.restart_server();
+    cluster.lose_the_catalog();
     read_every_key(&cluster, &run).await;
     assert_eq!(run.history.violations(), [0; 0], "recovery changed these keys");
 
@@ -151,7 +156,7 @@ async fn inflict(cluster: &mut Cluster, faults: &[Fault], rng: &mut Rng, run: &R
 async fn read_every_key(cluster: &Cluster, run: &Run) {
     let client = Client { run, s3: cluster.s3.clone() };
     for key in 0..KEYS {
-        assert!(client.read(key).await, "key {key} cannot be read");
+        assert!(client.read(key).await.is_some(), "key {key} cannot be read");
     }
 }
 

@@ -286,7 +286,22 @@ impl Cluster {
         run(fano()
             .args(arguments)
             .envs(self.server.variables.clone())
+            .env("FANO_ENDPOINT", &self.server.urls[0])
             .env("FANO_ADMIN_ENDPOINT", &self.server.urls[1]))
+    }
+
+    /// Destroys the catalog, recovers it from the running nodes, and starts the server on it.
+    pub fn lose_the_catalog(&mut self) {
+        self.server.wipe();
+        self.recover(&[]).unwrap();
+        self.restart_server();
+    }
+
+    /// How much a counter grows on each node while `work` is done.
+    pub async fn growth(&self, series: &str, work: impl Future) -> Vec<u64> {
+        let before = self.node_metrics(series).await;
+        work.await;
+        self.node_metrics(series).await.iter().zip(before).map(|(after, before)| after - before).collect()
     }
 
     /// Runs `fano recover` for the server's folder, on the nodes that are running.

@@ -17,6 +17,9 @@ pub use self::s3::{Reply, S3, md5_hex};
 pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;
 
+/// For tests that count reads, which a hiccup of the machine would otherwise add to.
+pub const UNHEDGED: &[&str] = &["--hedge-budget", "0"];
+
 /// Generous, since it is only ever reached by a test that fails.
 const PATIENCE: Duration = Duration::from_secs(90);
 

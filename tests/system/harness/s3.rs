@@ -1,5 +1,6 @@
 //! Plain HTTP requests to the S3 port, and assertions on their answers.
 
+use std::ops::Range;
 use std::time::SystemTime;
 
 use bytes::Bytes;
@@ -95,6 +96,27 @@ impl S3 {
 
     pub async fn put_coded(&self, path: &str, code: &str, body: &Bytes) {
         self.send(&format!("PUT {path}"), &[("x-fano-code", code)], body.clone()).await.expect(200);
+    }
+
+    pub fn patching(&self, path: &str, offset: usize, bytes: &[u8], headers: &[(&str, &str)]) -> Request {
+        let range = format!("bytes {offset}-{}/*", offset + bytes.len() - 1);
+        self.request(
+            &format!("PATCH {path}"),
+            &[&[("content-range", &*range)], headers].concat(),
+            bytes.to_vec(),
+        )
+    }
+
+    /// Patches the object, and `contents` likewise.
+    pub async fn patch(&self, path: &str, contents: &mut Vec<u8>, offset: usize, bytes: &[u8]) -> Reply {
+        contents.resize(contents.len().max(offset + bytes.len()), 0);
+        contents[offset..][..bytes.len()].copy_from_slice(bytes);
+        self.execute(self.patching(path, offset, bytes, &[])).await.expect(200)
+    }
+
+    pub async fn get_range(&self, path: &str, range: Range<usize>) -> Reply {
+        self.ask(&format!("GET {path}"), &[("range", &format!("bytes={}-{}", range.start, range.end - 1))])
+            .await
     }
 
     pub async fn get(&self, path: &str) -> Reply {

@@ -7,7 +7,7 @@ use std::process::Command;
 
 use fano_client::NodeClient;
 use fano_protocol::frames::{Cell, Digest, Frame};
-use fano_protocol::node::Purpose;
+use fano_protocol::node::{Purpose, WriteQuery};
 use fano_protocol::{Secret, UploadId};
 use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
 
@@ -139,13 +139,29 @@ async fn a_node_syncs_a_shard_and_then_its_record_before_it_answers() {
             let end = Frame::End(Digest::of(cells.iter().map(|cell| cell.crc)));
             let frames = futures::stream::iter(cells.map(Frame::Cell).into_iter().chain([end]));
             let (id, log) = (|| UploadId::random().part(0).stripe(0).shard(0, 0), node.dir.join("db/db"));
-            client.write(&address, id(), Purpose::Client, frames).await.unwrap();
+            client
+                .write(
+                    &address,
+                    id(),
+                    WriteQuery { purpose: Purpose::Client, version: Default::default() },
+                    frames,
+                )
+                .await
+                .unwrap();
             // The first answer was to say who it is.
             expect_durable(&before_acknowledgement(node, "", 2 * index + 2).await, &marker, &log);
 
             let marker = format!("batched{index}");
             let cell = Cell::new(marker.repeat(repeats.min(10_000)).into());
-            client.write_cell(&address, id(), Purpose::Client, cell).await.unwrap();
+            client
+                .write_cell(
+                    &address,
+                    id(),
+                    WriteQuery { purpose: Purpose::Client, version: Default::default() },
+                    cell,
+                )
+                .await
+                .unwrap();
             expect_durable(&before_acknowledgement(node, "", 2 * index + 3).await, &marker, &log);
         }
     }

@@ -1,0 +1,86 @@
+//! What the store keeps in sled. These types are a stored format: see [`Stored`] before changing one.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use fano_daemon::stored::{Stored, with_empty_fields};
+use fano_protocol::frames::Digest;
+use fano_protocol::{ClusterId, NodeId, ShardId, Version};
+use serde::{Deserialize, Serialize};
+
+use super::cells::CellRecord;
+
+pub const IDENTITY_KEY: &[u8] = b"identity";
+pub const TERM_KEY: &[u8] = b"term";
+pub const TOTALS_KEY: &[u8] = b"totals";
+pub const SHARD_PREFIX: &[u8] = b"shard/";
+pub const SHARDS_END: &[u8] = b"shard0";
+
+pub fn shard_key(id: ShardId) -> Vec<u8> {
+    [SHARD_PREFIX, id.as_bytes()].concat()
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Identity {
+    pub node: NodeId,
+    pub cluster: Option<ClusterId>,
+}
+
+/// The latest that a repair daemon has shown.
+#[derive(Serialize, Deserialize)]
+pub struct Term(pub u64);
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Totals {
+    pub shards: u64,
+    pub bytes: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ShardRecord {
+    pub written_ms: u64,
+    pub cells: Vec<CellRecord>,
+    /// `None` if the payload is in a file.
+    pub inline: Option<Bytes>,
+    pub version: Version,
+    /// The offset of each cell that is not where the lengths of those before it would put it.
+    pub displaced: BTreeMap<usize, u64>,
+}
+
+impl ShardRecord {
+    pub fn digest(&self) -> u32 {
+        Digest::of(self.cells.iter().map(|cell| cell.crc)).0
+    }
+
+    /// Each cell, and its offset in the payload.
+    pub fn placed_cells(&self) -> impl Iterator<Item = (u64, CellRecord)> {
+        self.cells.iter().enumerate().scan(0, |end, (index, &cell)| {
+            let start = std::mem::replace(end, *end + u64::from(cell.bytes));
+            Some((self.displaced.get(&index).copied().unwrap_or(start), cell))
+        })
+    }
+}
+
+impl Stored for Identity {
+    const KIND: &'static str = "node identity";
+    const VERSION: u8 = 1;
+}
+
+impl Stored for Term {
+    const KIND: &'static str = "repair daemon's term";
+    const VERSION: u8 = 1;
+}
+
+impl Stored for Totals {
+    const KIND: &'static str = "node total";
+    const VERSION: u8 = 1;
+}
+
+impl Stored for ShardRecord {
+    const KIND: &'static str = "shard record";
+    const VERSION: u8 = 2;
+
+    fn upgrade(version: u8, fields: &[u8]) -> Option<Self> {
+        with_empty_fields(fields, 2).filter(|_| version == 1)
+    }
+}

@@ -1,0 +1,46 @@
+//! A progress bar on standard error, which shows only on a terminal.
+
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use crate::output;
+
+/// Gone once it is dropped.
+pub struct Progress {
+    bar: ProgressBar,
+    told: Vec<String>,
+}
+
+impl Progress {
+    pub fn of_bytes(label: &str) -> Self {
+        Self::new(label, "{bytes} of {total_bytes}, {bytes_per_sec}")
+    }
+
+    pub fn of_shards(label: &str) -> Self {
+        Self::new(label, "{human_pos} of {human_len} shards")
+    }
+
+    fn new(label: &str, amounts: &str) -> Self {
+        let style =
+            ProgressStyle::with_template(&format!("{{prefix}} [{{wide_bar}}] {amounts}, {{eta}} left"));
+        let bar = ProgressBar::new(0).with_style(style.expect("the template is valid").progress_chars("=> "));
+        Self {
+            bar: bar.with_prefix(label.to_owned()).with_finish(ProgressFinish::AndClear),
+            told: Vec::new(),
+        }
+    }
+
+    pub fn show(&self, done: u64, left: u64) {
+        self.bar.update(|state| {
+            state.set_len(done + left);
+            state.set_pos(done);
+        });
+    }
+
+    /// Says why the work is held up, unless it has just said so.
+    pub fn explain(&mut self, reasons: &[String]) {
+        if !reasons.is_empty() && reasons != self.told {
+            self.told = reasons.into();
+            self.bar.suspend(|| reasons.iter().for_each(output::note));
+        }
+    }
+}
