@@ -1,5 +1,6 @@
-# A server and 15 nodes to try Fano on: S3 at 127.0.0.1:9000, and the admin API and metrics at
-# 127.0.0.1:9001. It needs no key, and so is published on loopback only.
+# A server and 15 nodes to try Fano on: S3 at 127.0.0.1:9000, the admin API and metrics at port 9001,
+# Prometheus at 9090, and with `--profile grafana` a dashboard at 3000. It needs no key, and so is
+# published on loopback only.
 version: "3.8"
 
 x-secret: &secret
@@ -43,7 +44,37 @@ services:
   node14: {<<: *node, command: "node --advertise node14:9010", volumes: ["node14:/data"]}
   node15: {<<: *node, command: "node --advertise node15:9010", volumes: ["node15:/data"]}
 
+  prometheus:
+    image: ${FANO_PROMETHEUS_IMAGE:-prom/prometheus:v3.5.0}
+    user: "65534:65534"
+    command: --config.file=/etc/prometheus/prometheus.yml --storage.tsdb.path=/prometheus
+    ports: ["127.0.0.1:${FANO_PROMETHEUS_PORT:-9090}:9090"]
+    volumes: ["./deploy/prometheus:/etc/prometheus:ro", "prometheus:/prometheus"]
+    healthcheck:
+      test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:9090/-/ready"]
+      interval: 5s
+      start_period: 1m
+
+  grafana:
+    image: grafana/grafana:12.1.1
+    profiles: [grafana]
+    user: "472"
+    depends_on: [prometheus]
+    environment:
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/fano.json
+    ports: ["127.0.0.1:${FANO_GRAFANA_PORT:-3000}:3000"]
+    volumes:
+      - ./deploy/grafana/datasources.yml:/etc/grafana/provisioning/datasources/fano.yml:ro
+      - ./deploy/grafana/dashboards.yml:/etc/grafana/provisioning/dashboards/fano.yml:ro
+      - ./deploy/grafana/fano.json:/etc/grafana/dashboards/fano.json:ro
+    healthcheck:
+      test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:3000/api/health"]
+      interval: 5s
+      start_period: 1m
+
 volumes:
+  prometheus:
   server:
   node1:
   node2:

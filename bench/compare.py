@@ -208,6 +208,23 @@ def frozen() -> None:
             row(size, healthy.latency_ms["p99"], freezing.latency_ms["max"], after.latency_ms["p99"])
 
 
+def catalog() -> None:
+    heading("in etcd, objects of", "stored", "catalog bytes for each", "MiB for each TiB")
+    for size, each, objects in [("4KiB", 4096, 20_000), ("32MiB", 32 * MIB, 128), ("1GiB", GIB, 6)]:
+        with folder_for(Fano) as fano:
+            fano.start(options.fano, etcd=True)
+            before = fano.etcd_bytes()
+            load(fano, "put", size, 64 if each < MIB else 3, objects)
+            grown = (fano.etcd_bytes() - before) / objects
+            row(size, f"{objects:,}", grown, grown / each * MIB)
+    heading("4KiB objects, catalog in", "PUT/s", "GET/s", "pages of LIST/s")
+    for engine in ("sled", "etcd"):
+        with folder_for(Fano) as fano:
+            fano.start(options.fano, etcd=engine == "etcd")
+            figures = [load(fano, "put", "4KiB", 16, 3000), load(fano, "get", "4KiB", 16), load(fano, "list", "4KiB", 4)]
+            row(engine, *(figure.requests_per_second for figure in figures))
+
+
 def start() -> None:
     with folder_for(Fano) as fano:
         began = time.monotonic()
@@ -221,7 +238,8 @@ def start() -> None:
 
 
 TABLES: dict[str, Callable[[], None]] = {
-    table.__name__: table for table in (throughput, repair, memory, growth, small, inline, patch, frozen, start)
+    table.__name__: table
+    for table in (throughput, repair, memory, growth, small, inline, patch, frozen, catalog, start)
 }
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("tables", nargs="*", default=list(TABLES), help=f"some of {', '.join(TABLES)}")

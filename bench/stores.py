@@ -79,6 +79,7 @@ class Store:
 class Fano(Store):
     endpoint = "http://127.0.0.1:19000"
     admin = "http://127.0.0.1:19001"
+    etcd = "http://127.0.0.1:19002"
 
     def start(
         self,
@@ -87,9 +88,15 @@ class Fano(Store):
         nodes: int = 12,
         inline_max: str = "4KiB",
         dead_after: str = "15s",
+        etcd: bool = False,
     ) -> None:
         ports = ["--listen", "127.0.0.1:19000", "--admin-listen", "127.0.0.1:19001"]
         settings = ["--anonymous", "--code", code, "--dead-after", dead_after]
+        if etcd:
+            urls = ["--listen-client-urls", self.etcd, "--advertise-client-urls", self.etcd]
+            urls += ["--listen-peer-urls", "http://127.0.0.1:19003"]
+            self.spawn("etcd", "etcd", "--data-dir", self.folder / "etcd", *urls)
+            settings += ["--catalog", self.etcd.replace("http", "etcd")]
         self.spawn("server", binary, "server", "--dir", self.folder / "server", *ports, *settings)
         for node in range(nodes):
             flags = ["--listen", f"127.0.0.1:{19010 + node}", "--join", self.admin, "--inline-max", inline_max]
@@ -102,6 +109,17 @@ class Fano(Store):
     def node_total(self, series: str) -> float:
         nodes = (int(name.removeprefix("node")) for name in self.processes if name.startswith("node"))
         return sum(self.metric(series, f"http://127.0.0.1:{19010 + node}") for node in nodes)
+
+    def etcd_bytes(self) -> int:
+        """In use once its history has been dropped."""
+        control = ["etcdctl", "--endpoints", self.etcd, "--write-out", "json"]
+        revision = json.loads(run(*control, "put", "elsewhere", "0"))["header"]["revision"]
+        run(*control, "--command-timeout", "60s", "compact", "--physical", revision)
+        # Freed pages are counted only after further commits.
+        for _ in range(3):
+            run(*control, "put", "elsewhere", "0")
+            time.sleep(0.5)
+        return int(json.loads(run(*control, "endpoint", "status"))[0]["Status"]["dbSizeInUse"])
 
     def rebuild(self) -> tuple[float, float, float]:
         """Kills a node. Returns the seconds from its being declared dead, and the bytes and shards rebuilt."""

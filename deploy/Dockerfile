@@ -8,6 +8,7 @@ FROM debian:bookworm-slim
 COPY --from=build /src/target/release/fano /usr/local/bin/fano
 COPY --from=build --chown=10001:10001 /data /data
 USER 10001:10001
+HEALTHCHECK --interval=5s --timeout=5s --start-period=30s CMD ["fano", "health"]
 ENV FANO_DIR=/data
 VOLUME /data
 EXPOSE 9000 9001 9010

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::Args;
 use fano_client::{AdminClient, Error, Http, ObjectClient, Signer};
 use reqwest::StatusCode;
@@ -36,9 +36,7 @@ impl Trust {
     }
 
     pub fn with_tls(&self) -> Result<Http> {
-        let read =
-            |path: &PathBuf| std::fs::read(path).with_context(|| format!("cannot read {}", path.display()));
-        Ok(Http::with_tls(self.tls_ca.as_ref().map(read).transpose()?.as_deref())?)
+        Ok(Http::with_tls(self.tls_ca.as_deref().map(values::file).transpose()?.as_deref())?)
     }
 }
 

@@ -19,6 +19,7 @@ use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+use crate::catalog::{self, Address, EtcdAccess};
 use crate::connect::Trust;
 use crate::output;
 use crate::values::{self, Rate};
@@ -28,12 +29,25 @@ use crate::values::{self, Rate};
 Secrets come from the environment: FANO_CLUSTER_SECRET (required, and shared with the nodes),
 FANO_ACCESS_KEY and FANO_SECRET_KEY (the S3 key pair), and FANO_ADMIN_TOKEN.
 
-Example:
-  FANO_CLUSTER_SECRET=... FANO_ACCESS_KEY=... FANO_SECRET_KEY=... fano server --dir /var/lib/fano")]
+Examples:
+  FANO_CLUSTER_SECRET=... FANO_ACCESS_KEY=... FANO_SECRET_KEY=... fano server --dir /var/lib/fano
+  fano server --catalog etcd://10.0.0.1:2379,10.0.0.2:2379 --roles repair --admin-listen 10.0.0.4:9001")]
 pub struct ServerArguments {
-    /// Folder for the catalog
-    #[arg(long, env = "FANO_DIR")]
-    dir: PathBuf,
+    /// Folder for the catalog, unless that is in etcd
+    #[arg(long, env = "FANO_DIR", required_unless_present = "catalog")]
+    dir: Option<PathBuf>,
+    /// Keep the catalog in etcd, where any number of servers can share it
+    #[arg(long, env = "FANO_CATALOG", value_parser = catalog::etcd, value_name = "etcd://HOST:PORT,...[/NAME]")]
+    catalog: Option<Address>,
+    #[command(flatten)]
+    etcd: EtcdAccess,
+    /// What this server does, of those that share a catalog
+    #[arg(long, env = "FANO_ROLES", default_value = "gateway,repair", value_delimiter = ',', value_parser = role)]
+    roles: Vec<Role>,
+    /// Where the nodes and the other servers reach the admin port [default: --admin-listen, or with 0.0.0.0 this
+    /// machine's address on the way to etcd]
+    #[arg(long, env = "FANO_ADVERTISE", value_parser = values::host_and_port, value_name = "HOST:PORT")]
+    advertise: Option<String>,
     /// Where to serve S3
     #[arg(long, env = "FANO_LISTEN", default_value = "127.0.0.1:9000", value_parser = values::listen_address, value_name = "HOST:PORT")]
     listen: SocketAddr,
@@ -89,6 +103,20 @@ pub struct ServerArguments {
     process: ProcessArguments,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    Gateway,
+    Repair,
+}
+
+fn role(text: &str) -> Result<Role> {
+    match &*text.trim().to_ascii_lowercase() {
+        "gateway" => Ok(Role::Gateway),
+        "repair" => Ok(Role::Repair),
+        _ => anyhow::bail!("write gateway, repair or gateway,repair"),
+    }
+}
+
 #[derive(Args)]
 #[command(after_help = "\
 FANO_CLUSTER_SECRET must be set, to the same value as on the server.
@@ -102,7 +130,7 @@ pub struct NodeArguments {
     /// Where to serve shards and metrics
     #[arg(long, env = "FANO_LISTEN", default_value = "127.0.0.1:9010", value_parser = values::listen_address, value_name = "HOST:PORT")]
     listen: SocketAddr,
-    /// The admin URL of each server
+    /// The admin URL of one or more servers, which name the rest
     #[arg(long, env = "FANO_JOIN", default_value = "http://127.0.0.1:9001", value_delimiter = ',', value_parser = values::url, value_name = "URL")]
     join: Vec<String>,
     /// Where others reach this node, if not at --listen
@@ -131,7 +159,7 @@ struct ProcessArguments {
     tls_key: Option<PathBuf>,
     #[command(flatten)]
     trust: Trust,
-    /// portable, avx2, avx512 or neon [default: the fastest that the processor has]
+    /// portable, avx2, avx512, gfni or neon [default: the fastest that the processor has]
     #[arg(long, env = "FANO_KERNELS", value_name = "TIER")]
     kernels: Option<Tier>,
     /// off, error, warn, info or debug
@@ -154,10 +182,13 @@ pub async fn server(arguments: ServerArguments) -> Result<()> {
             .and_then(|name| Some(name.split(':').next()?.trim_matches('.').to_ascii_lowercase())),
     };
     let shutdown = arguments.process.prepare()?;
+    let catalog = arguments.catalog.or(arguments.dir.map(Address::Folder));
     let config = fano_server::Config {
-        dir: arguments.dir,
-        listen: arguments.listen,
+        catalog: arguments.etcd.place(catalog.expect("one of the two flags is required"))?,
+        listen: arguments.roles.contains(&Role::Gateway).then_some(arguments.listen),
         admin_listen: arguments.admin_listen,
+        advertise: arguments.advertise,
+        repairs: arguments.roles.contains(&Role::Repair),
         code: arguments.code,
         access,
         dead_after: arguments.dead_after,

@@ -17,7 +17,8 @@ pub const DEFAULT_NODES: usize = 15;
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 const STOP_TIMEOUT: Duration = Duration::from_secs(8);
 /// Settings that would point a child away from this cluster. Other `FANO_*` variables are passed on.
-const NOT_INHERITED: [&str; 4] = ["FANO_ADVERTISE", "FANO_TLS_CERT", "FANO_TLS_KEY", "FANO_TLS_CA"];
+const NOT_INHERITED: [&str; 6] =
+    ["FANO_ADVERTISE", "FANO_CATALOG", "FANO_ROLES", "FANO_TLS_CERT", "FANO_TLS_KEY", "FANO_TLS_CA"];
 
 pub struct Plan<'a> {
     pub dir: &'a Path,

@@ -2,11 +2,13 @@
 
 mod bench;
 mod buckets;
+mod catalog;
 mod codes;
 mod connect;
 mod daemons;
 mod demo;
 mod dev;
+mod health;
 mod local;
 mod output;
 mod patch;
@@ -37,7 +39,7 @@ enum Command {
     /// Run a whole cluster on this machine, to try things on
     Dev(dev::Arguments),
     /// Run the S3 gateway, the catalog and the repair daemon
-    Server(daemons::ServerArguments),
+    Server(Box<daemons::ServerArguments>),
     /// Run a storage node
     Node(daemons::NodeArguments),
     /// Overwrite or append a range of an object
@@ -51,6 +53,11 @@ enum Command {
     Drain(upkeep::DrainArguments),
     /// Rebuild a lost catalog from running nodes
     Recover(recover::Arguments),
+    /// Move or back up a catalog
+    #[command(subcommand)]
+    Catalog(catalog::Command),
+    /// Succeed if a server or a node is running, as a container's health check
+    Health(health::Arguments),
     /// List, compare and explain the erasure codes
     Codes(codes::Arguments),
     /// Measure the throughput and latency of any S3 endpoint
@@ -76,13 +83,15 @@ fn main() -> ExitCode {
     let outcome = match command {
         Command::Demo(arguments) => block_on(demo::run(arguments)),
         Command::Dev(arguments) => block_on(dev::run(arguments)),
-        Command::Server(arguments) => block_on(daemons::server(arguments)),
+        Command::Server(arguments) => block_on(daemons::server(*arguments)),
         Command::Node(arguments) => block_on(daemons::node(arguments)),
         Command::Patch(arguments) => block_on(patch::run(arguments)),
         Command::Bucket(command) => block_on(buckets::run(command)),
         Command::Scrub(arguments) => block_on(upkeep::scrub(arguments)),
         Command::Drain(arguments) => block_on(upkeep::drain(arguments)),
         Command::Recover(arguments) => block_on(recover::run(arguments)),
+        Command::Catalog(command) => block_on(catalog::run(command)),
+        Command::Health(arguments) => block_on_this_thread(health::run(arguments)),
         Command::Bench(arguments) => block_on_this_thread(bench::run(arguments)),
         Command::Codes(arguments) => codes::run(arguments),
     };
@@ -105,7 +114,7 @@ fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result
     outcome
 }
 
-/// For a load generator, which should leave the machine's other cores to what it measures.
+/// For a command that should leave the machine's other cores to what it measures.
 fn block_on_this_thread(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(command)
 }

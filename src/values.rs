@@ -133,3 +133,7 @@ pub fn object(text: &str) -> Result<ObjectPath> {
 pub fn is_standard_stream(path: &std::path::Path) -> bool {
     path.as_os_str() == "-"
 }
+
+pub fn file(path: &std::path::Path) -> Result<Vec<u8>> {
+    std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))
+}

@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use fano_protocol::admin::{Drain, Location, Recode, RecodeRequest, Repairs, Scrub, Status};
 use fano_protocol::node::{Heartbeat, HeartbeatReply};
+use fano_protocol::peer::{Activity, Health};
 use fano_protocol::{NodeId, Secret};
-use reqwest::{Method, RequestBuilder};
+use reqwest::{Method, RequestBuilder, Response};
 
 use crate::http::{Error, Http, json, object_path, send};
 
@@ -21,7 +22,7 @@ pub struct AdminClient {
 }
 
 impl AdminClient {
-    /// `token` is the admin token, or the cluster secret for a node that sends heartbeats.
+    /// `token` is the admin token, or the cluster secret for a node or another server.
     pub fn new(http: Http, endpoint: &str, token: Option<Secret>) -> Self {
         Self { http, endpoint: endpoint.trim_end_matches('/').to_owned(), token }
     }
@@ -83,6 +84,25 @@ impl AdminClient {
     pub async fn heartbeat(&self, heartbeat: &Heartbeat) -> Result<HeartbeatReply, Error> {
         json(self.request(Method::POST, "/cluster/v1/heartbeat").json(heartbeat).timeout(HEARTBEAT_TIMEOUT))
             .await
+    }
+
+    /// For servers that share a catalog, as are the next two.
+    pub async fn activity(&self) -> Result<Activity, Error> {
+        json(self.request(Method::GET, "/cluster/v1/activity").timeout(HEARTBEAT_TIMEOUT)).await
+    }
+
+    pub async fn health(&self) -> Result<Health, Error> {
+        json(self.request(Method::GET, "/cluster/v1/health")).await
+    }
+
+    /// Has the server answer a request to the admin API, without a body, that another has taken.
+    pub async fn relay(&self, method: Method, path: &str) -> Result<Response, Error> {
+        Ok(self.request(method, &format!("/cluster{path}")).send().await?)
+    }
+
+    /// Whether the server or the node at this endpoint is running.
+    pub async fn ping(&self) -> Result<(), Error> {
+        send(self.request(Method::GET, "/healthz").timeout(HEARTBEAT_TIMEOUT)).await.map(drop)
     }
 
     fn request(&self, method: Method, path: &str) -> RequestBuilder {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use reqwest::{Certificate, RequestBuilder, Response, StatusCode};
+use reqwest::{Certificate, Identity, RequestBuilder, Response, StatusCode};
 use serde::de::DeserializeOwned;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -42,12 +42,19 @@ impl Http {
 
     /// Trusts the certificate authorities in `ca_pem`, or else those of the system.
     pub fn with_tls(ca_pem: Option<&[u8]>) -> Result<Self, Error> {
+        Self::with_identity(ca_pem, None)
+    }
+
+    /// Also shows a client certificate to those that ask. `identity_pem` holds it and its key.
+    pub fn with_identity(ca_pem: Option<&[u8]>, identity_pem: Option<&[u8]>) -> Result<Self, Error> {
         let tls_error = |error: reqwest::Error| Error::Tls(Error::from(error).to_string());
         let authorities = Certificate::from_pem_bundle(ca_pem.unwrap_or_default()).map_err(tls_error)?;
         if ca_pem.is_some() && authorities.is_empty() {
             return Err(Error::Tls("the CA file holds no PEM certificate".into()));
         }
+        let identity = identity_pem.map(Identity::from_pem).transpose().map_err(tls_error)?;
         let builder = Self::builder().tls_built_in_root_certs(ca_pem.is_none());
+        let builder = identity.into_iter().fold(builder, |builder, identity| builder.identity(identity));
         authorities
             .into_iter()
             .fold(builder, |builder, ca| builder.add_root_certificate(ca))
@@ -65,6 +72,12 @@ impl Http {
         // A proxy from the environment or a redirect would send secrets and shards somewhere else.
         let builder = reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
         builder.connect_timeout(CONNECT_TIMEOUT).pool_idle_timeout(IDLE_TIMEOUT).pool_max_idle_per_host(64)
+    }
+}
+
+impl From<Http> for reqwest::Client {
+    fn from(http: Http) -> Self {
+        http.0
     }
 }
 

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use axum::Router;
 use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use rustix::process::{Resource, getrlimit};
@@ -16,7 +17,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
 use tokio_io_timeout::TimeoutStream;
 use tokio_rustls::TlsAcceptor;
@@ -108,7 +109,13 @@ impl Listener {
     }
 
     /// Serves until `shutdown`, and then for as long as requests in flight need, within a limit.
-    pub async fn serve(self, router: Router, timeouts: Timeouts, shutdown: CancellationToken) {
+    /// Each request goes to whatever `router` holds at the time.
+    pub async fn serve(
+        self,
+        router: watch::Receiver<Router>,
+        timeouts: Timeouts,
+        shutdown: CancellationToken,
+    ) {
         // Most descriptors are left for the files and the connections that requests open in turn.
         let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
         let limit = (files / 4).min(MAX_CONNECTIONS.into()) as u32;
@@ -138,7 +145,7 @@ impl Listener {
 }
 
 struct Connection {
-    router: Router,
+    router: watch::Receiver<Router>,
     timeouts: Timeouts,
     shutdown: CancellationToken,
 }
@@ -163,10 +170,10 @@ impl Connection {
         let mut builder = http1::Builder::new();
         builder.timer(TokioTimer::new()).header_read_timeout(self.timeouts.headers);
         builder.max_buf_size(MAX_BUFFER_BYTES).max_headers(400);
+        let service =
+            service_fn(|request| TowerToHyperService::new(self.router.borrow().clone()).call(request));
         let served = {
-            let mut connection = pin!(
-                builder.serve_connection(TokioIo::new(&mut stream), TowerToHyperService::new(self.router))
-            );
+            let mut connection = pin!(builder.serve_connection(TokioIo::new(&mut stream), service));
             let Some(served) = self.shutdown.run_until_cancelled(connection.as_mut()).await else {
                 connection.as_mut().graceful_shutdown();
                 _ = connection.await;

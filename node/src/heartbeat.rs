@@ -1,8 +1,13 @@
-//! Tells a server, again and again, that this node is here.
+//! Tells every server, again and again, that this node is here.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
-use fano_client::AdminClient;
+use fano_client::{AdminClient, Http};
+use fano_protocol::node::HeartbeatReply;
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use tokio::sync::watch;
 
 use crate::{Node, StoreError};
 
@@ -19,12 +24,38 @@ enum Failure {
     Store(#[from] StoreError),
 }
 
-/// Never returns. Whatever a server says, the node keeps its shards and keeps trying.
-pub async fn run(node: &Node, server: &AdminClient) {
+/// The admin URLs of the servers that are running, by the latest reply.
+type Roster = watch::Sender<BTreeSet<String>>;
+
+/// Never returns. It beats to the servers in `joined` for good, and to the others that they name while those last.
+pub async fn run(node: &Node, http: &Http, joined: &[String]) {
+    let (roster, mut beating) = (Roster::default(), FuturesUnordered::new());
+    let (mut news, mut known) = (roster.subscribe(), BTreeSet::new());
+    let beat_to = async |url: String| {
+        let server = AdminClient::new(http.clone(), &url, Some(node.secret.clone()));
+        keep_beating(node, &server, &roster, joined.contains(&url)).await;
+        url
+    };
+    loop {
+        for url in joined.iter().chain(&*news.borrow_and_update()) {
+            beating.extend(known.insert(url.clone()).then(|| beat_to(url.clone())));
+        }
+        tokio::select! {
+            Some(gone) = beating.next() => { known.remove(&gone); }
+            _ = news.changed() => {}
+        }
+    }
+}
+
+/// Whatever a server says, the node keeps its shards. Returns once the server has failed and is no longer named.
+async fn keep_beating(node: &Node, server: &AdminClient, roster: &Roster, is_for_good: bool) {
     let mut reported = None;
     let mut pause = FIRST_RETRY;
     loop {
-        let outcome = beat(node, server).await;
+        let outcome = beat(node, server, roster).await;
+        if outcome.is_err() && !is_for_good && !roster.borrow().contains(server.endpoint()) {
+            return tracing::info!("{} has left", server.endpoint());
+        }
         let news = outcome.as_ref().err().map(Failure::to_string);
         if reported.as_ref() != Some(&news) {
             match &news {
@@ -41,15 +72,16 @@ pub async fn run(node: &Node, server: &AdminClient) {
 }
 
 /// Returns how long to wait until the next one.
-async fn beat(node: &Node, server: &AdminClient) -> Result<Duration, Failure> {
+async fn beat(node: &Node, server: &AdminClient, roster: &Roster) -> Result<Duration, Failure> {
     if node.store.is_stalled() {
         return Err(Failure::Stalled);
     }
     let heartbeat = node.describe();
-    let reply = server.heartbeat(&heartbeat).await?;
+    let HeartbeatReply { cluster, interval_ms, servers } = server.heartbeat(&heartbeat).await?;
+    roster.send_replace(servers.into_iter().chain([server.endpoint().into()]).collect());
     if heartbeat.cluster.is_none() {
-        node.store.join(reply.cluster).await?;
+        node.store.join(cluster).await?;
         return Ok(Duration::ZERO);
     }
-    Ok(Duration::from_millis(reply.interval_ms))
+    Ok(Duration::from_millis(interval_ms))
 }

@@ -14,12 +14,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fano_client::{AdminClient, Http, NodeClient};
+use fano_client::{Http, NodeClient};
 use fano_daemon::database::{Database, DatabaseError};
 use fano_daemon::folder::{Folder, FolderError};
 use fano_daemon::listener::{Identity, ListenError, Listener, Timeouts};
 use fano_protocol::Secret;
 use fano_protocol::node::{Heartbeat, NodeAddress};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::copies::Copies;
@@ -88,7 +89,8 @@ impl Node {
 /// A node that holds its folder and its port, and is ready to run.
 pub struct Started {
     node: Arc<Node>,
-    servers: Vec<AdminClient>,
+    join: Vec<String>,
+    http: Http,
     listener: Listener,
     _folder: Folder,
 }
@@ -104,18 +106,16 @@ pub async fn start(config: Config) -> Result<Started, StartError> {
     let db = Database::open(&folder.path().join("db"), CACHE_BYTES, large_value_bytes)?;
     let store = Store::open(folder.path(), db.clone(), config.limits).await?;
     let address = config.advertise.unwrap_or_else(|| listener.address().to_string());
-    let client = |url: &String| AdminClient::new(config.http.clone(), url, Some(config.secret.clone()));
-    let servers = config.join.iter().map(client).collect();
     let node = Node {
         address: NodeAddress { id: store.node_id(), address, tls },
         zone: config.zone,
-        peers: NodeClient::new(config.http, config.secret.clone()),
+        peers: NodeClient::new(config.http.clone(), config.secret.clone()),
         secret: config.secret,
         store,
         copies: Copies::open(db).await?,
         metrics: Metrics::new(),
     };
-    Ok(Started { node: Arc::new(node), servers, listener, _folder: folder })
+    Ok(Started { node: Arc::new(node), join: config.join, http: config.http, listener, _folder: folder })
 }
 
 impl Started {
@@ -126,13 +126,13 @@ impl Started {
     pub async fn run(self, shutdown: CancellationToken) {
         let node = self.node;
         tracing::info!("node {} listening on {}", node.address.id, self.listener.url());
-        let heartbeats =
-            futures::future::join_all(self.servers.iter().map(|server| heartbeat::run(&node, server)));
+        let heartbeats = heartbeat::run(&node, &self.http, &self.join);
         let background = async {
             tokio::join!(heartbeats, node.store.remove_stray_payloads());
         };
         let timeouts = Timeouts { headers: Duration::from_secs(60), write: PEER_TIMEOUT };
-        let serving = self.listener.serve(api::router(node.clone()), timeouts, shutdown.clone());
+        let routes = watch::channel(api::router(node.clone())).1;
+        let serving = self.listener.serve(routes, timeouts, shutdown.clone());
         tokio::join!(serving, shutdown.run_until_cancelled(background));
     }
 }

@@ -13,6 +13,19 @@ pub struct Status {
     pub tolerance: Tolerance,
     /// Why some stripes cannot be repaired or moved yet.
     pub waiting: Vec<String>,
+    /// Those that share the catalog. Empty where one server keeps it.
+    #[serde(default)]
+    pub servers: Vec<ServerStatus>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ServerStatus {
+    /// Of its admin port.
+    pub url: String,
+    /// `gateway`, `repair` or both.
+    pub roles: Vec<String>,
+    /// It is the one repair daemon that acts.
+    pub on_duty: bool,
 }
 
 /// What the stripes that are not lost can bear, as they are placed now.

@@ -83,6 +83,11 @@ id!(
     NodeId, 8
 );
 id!(
+    /// One server, for as long as it keeps its lease on a shared catalog.
+    SessionId,
+    8
+);
+id!(
     /// A hash of a code's name, matrix and packing.
     CodeId, 8
 );
@@ -148,6 +153,12 @@ impl ClusterId {
 }
 
 impl NodeId {
+    pub fn random() -> Self {
+        Self(random())
+    }
+}
+
+impl SessionId {
     pub fn random() -> Self {
         Self(random())
     }

@@ -7,9 +7,12 @@ pub mod frames;
 mod ids;
 pub mod mirror;
 pub mod node;
+pub mod peer;
 mod secret;
 
-pub use ids::{ClusterId, CodeId, InvalidId, NodeId, PartId, ShardId, StripeId, UploadId, Version};
+pub use ids::{
+    ClusterId, CodeId, InvalidId, NodeId, PartId, SessionId, ShardId, StripeId, UploadId, Version,
+};
 pub use secret::Secret;
 
 /// A patch is held in memory, so that it can be applied again if another write gets in first.

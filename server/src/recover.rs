@@ -15,13 +15,11 @@ use futures::TryStreamExt;
 use futures::future::{join_all, try_join_all};
 use serde::Serialize;
 
-use crate::CATALOG_FOLDER;
-use crate::catalog::records::{Bucket, CodeRecord, Duty, Home, Identity, NodeRecord, Object, Shard, Stripe};
-use crate::catalog::{Batch, Catalog, CatalogError, Span};
+use crate::catalog::records::{
+    Bucket, CodeRecord, Duty, Home, Identity, NodeRecord, Object, STAMP_MARGIN, Shard, Stripe,
+};
+use crate::catalog::{self, Batch, Catalog, CatalogError, Span};
 use crate::mirror::MIN_COPIES;
-
-/// The new catalog's stamps start this far above any that was seen, to clear those on absent nodes too.
-const STAMP_MARGIN: u64 = 1 << 32;
 
 #[derive(Debug, thiserror::Error)]
 pub enum RecoverError {
@@ -73,7 +71,7 @@ pub async fn recover(
     force: bool,
 ) -> Result<Recovered, RecoverError> {
     let folder = Folder::open(dir, "server")?;
-    let (unfinished, finished) = (folder.path().join("recovering"), folder.path().join(CATALOG_FOLDER));
+    let (unfinished, finished) = (folder.path().join("recovering"), folder.path().join(catalog::FOLDER));
     if finished.exists() {
         return Err(RecoverError::Exists(dir.display().to_string()));
     }
@@ -103,7 +101,7 @@ pub async fn recover(
     let stamp_base = nodes.iter().map(|node| node.stamps.highest).max().unwrap_or(0) + STAMP_MARGIN;
     let recovered_from = nodes.iter().map(|node| (node.node.id, node.stamps.highest)).collect();
     writer
-        .add(|batch| batch.put(&(), &Identity { cluster, stamp_base, recovered_from, is_outdated: false }))
+        .add(|batch| batch.put(&(), &Identity { stamp_base, recovered_from, ..Identity::new(cluster) }))
         .await?;
     writer.flush().await?;
     std::fs::rename(unfinished, &finished)?;

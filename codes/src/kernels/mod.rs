@@ -23,6 +23,8 @@ enum Instructions {
     Avx2,
     #[cfg(target_arch = "x86_64")]
     Avx512,
+    #[cfg(target_arch = "x86_64")]
+    Gfni,
     #[cfg(target_arch = "aarch64")]
     Neon,
 }
@@ -43,7 +45,9 @@ impl Tier {
             #[cfg(target_arch = "x86_64")]
             (Instructions::Avx2, is_x86_feature_detected!("avx2")),
             #[cfg(target_arch = "x86_64")]
-            (Instructions::Avx512, is_x86_feature_detected!("avx512bw") && is_x86_feature_detected!("gfni")),
+            (Instructions::Avx512, is_x86_feature_detected!("avx512bw")),
+            #[cfg(target_arch = "x86_64")]
+            (Instructions::Gfni, is_x86_feature_detected!("avx512bw") && is_x86_feature_detected!("gfni")),
             #[cfg(target_arch = "aarch64")]
             (Instructions::Neon, std::arch::is_aarch64_feature_detected!("neon")),
         ];
@@ -94,6 +98,13 @@ impl Tier {
 
         #[cfg(target_arch = "x86_64")]
         #[target_feature(enable = "avx512bw,gfni")]
+        fn with_gfni(kernel: impl Kernel) {
+            // SAFETY: this function runs only with the instructions.
+            unsafe { kernel.run::<vector::x86::Gfni>() }
+        }
+
+        #[cfg(target_arch = "x86_64")]
+        #[target_feature(enable = "avx512bw")]
         fn with_avx512(kernel: impl Kernel) {
             // SAFETY: this function runs only with the instructions.
             unsafe { kernel.run::<vector::x86::Avx512>() }
@@ -107,6 +118,8 @@ impl Tier {
                 Instructions::Avx2 => with_avx2(kernel),
                 #[cfg(target_arch = "x86_64")]
                 Instructions::Avx512 => with_avx512(kernel),
+                #[cfg(target_arch = "x86_64")]
+                Instructions::Gfni => with_gfni(kernel),
                 #[cfg(target_arch = "aarch64")]
                 Instructions::Neon => kernel.run::<vector::arm::Neon>(),
             }
@@ -122,6 +135,8 @@ impl fmt::Display for Tier {
             Instructions::Avx2 => "avx2",
             #[cfg(target_arch = "x86_64")]
             Instructions::Avx512 => "avx512",
+            #[cfg(target_arch = "x86_64")]
+            Instructions::Gfni => "gfni",
             #[cfg(target_arch = "aarch64")]
             Instructions::Neon => "neon",
         })

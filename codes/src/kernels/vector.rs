@@ -133,12 +133,45 @@ pub(super) mod x86 {
         }
     }
 
-    /// With GFNI, whose own multiplication is for another polynomial, so its affine transform is used.
     #[derive(Clone, Copy)]
     pub struct Avx512(__m512i);
 
     // SAFETY: values come only from `zero` and `load`.
     unsafe impl Vector for Avx512 {
+        plain_bytes!();
+        type Factor = [[u8; 16]; 2];
+
+        fn factor(constant: u8) -> Self::Factor {
+            nibble_products(constant)
+        }
+
+        #[inline(always)]
+        fn xor(self, other: Self) -> Self {
+            // SAFETY: `self` proves AVX-512.
+            Self(unsafe { _mm512_xor_si512(self.0, other.0) })
+        }
+
+        #[inline(always)]
+        fn times(self, [low, high]: &Self::Factor) -> Self {
+            // SAFETY: `self` proves AVX-512, and each table has 16 bytes.
+            unsafe {
+                let nibble = _mm512_set1_epi8(0x0F);
+                let low = _mm512_broadcast_i32x4(_mm_loadu_si128(low.as_ptr().cast()));
+                let high = _mm512_broadcast_i32x4(_mm_loadu_si128(high.as_ptr().cast()));
+                let low = _mm512_shuffle_epi8(low, _mm512_and_si512(self.0, nibble));
+                let high =
+                    _mm512_shuffle_epi8(high, _mm512_and_si512(_mm512_srli_epi64::<4>(self.0), nibble));
+                Self(_mm512_xor_si512(low, high))
+            }
+        }
+    }
+
+    /// AVX-512 with GFNI, whose own multiplication is for another polynomial, so its affine transform is used.
+    #[derive(Clone, Copy)]
+    pub struct Gfni(__m512i);
+
+    // SAFETY: values come only from `zero` and `load`.
+    unsafe impl Vector for Gfni {
         plain_bytes!();
         type Factor = u64;
 

@@ -1,6 +1,8 @@
 //! The admin port: health, metrics, the admin API and the nodes' heartbeats.
 
 mod access;
+mod gauges;
+mod relay;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,7 +10,7 @@ use std::time::Duration;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::middleware::from_fn_with_state;
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
 use axum::routing::{get, post, put};
 use axum::{Json, Router};
 use fano_codes::Spec;
@@ -18,114 +20,126 @@ use fano_protocol::admin::{
     Drain, Location, NodeState, NodeStatus, Recode, RecodeRequest, Repairs, Scrub, Status, TargetGroup,
 };
 use fano_protocol::node::{Heartbeat, HeartbeatReply};
-use prometheus::{IntGauge, IntGaugeVec};
+use fano_protocol::peer::{Activity, Health};
 
+use self::gauges::Gauges;
 use crate::Access;
-use crate::catalog::CatalogError;
 use crate::catalog::records::ObjectName;
-use crate::cluster::{Cluster, JoinError};
-use crate::objects::{self, Objects, Recoder};
-use crate::repair::{DrainError, Repairer, Scrubber, Survey};
+use crate::cluster::JoinError;
+use crate::objects;
+use crate::repair::DrainError;
+use crate::session::Parts;
 
 /// A scrape waits this long for the stripes to be counted, and then goes with the last count.
 const SCRAPE_PATIENCE: Duration = Duration::from_secs(2);
 
 struct Admin {
-    cluster: Arc<Cluster>,
-    objects: Arc<Objects>,
-    repairer: Arc<Repairer>,
-    scrubber: Arc<Scrubber>,
-    recoder: Arc<Recoder>,
+    parts: Parts,
     registry: Registry,
-    nodes: IntGaugeVec,
-    stripes: IntGauge,
-    degraded_stripes: IntGauge,
-    lost_stripes: IntGauge,
-    exposed_stripes: IntGauge,
-    mirrored: IntGauge,
+    gauges: Gauges,
 }
 
 type Refusal = (StatusCode, String);
 
-pub fn router(
-    cluster: Arc<Cluster>,
-    objects: Arc<Objects>,
-    repairer: Arc<Repairer>,
-    scrubber: Arc<Scrubber>,
-    recoder: Arc<Recoder>,
-    access: Access,
-    registry: Registry,
-) -> Router {
-    let admin = Admin {
-        cluster,
-        objects,
-        repairer,
-        scrubber,
-        recoder,
-        exposed_stripes: registry
-            .gauge("fano_zone_exposed_stripes", "Stripes that the loss of one zone would make unreadable"),
-        mirrored: registry.gauge(
-            "fano_catalog_mirrored",
-            "1 while every record of the catalog has its copies on the nodes",
-        ),
-        nodes: registry.gauges("fano_nodes", "Nodes in each state", &["state"]),
-        stripes: registry.gauge("fano_stripes", "Stripes of objects and of unfinished multipart uploads"),
-        degraded_stripes: registry
-            .gauge("fano_degraded_stripes", "Stripes with a shard missing, damaged or on a dead node"),
-        lost_stripes: registry.gauge("fano_lost_stripes", "Stripes that cannot be read"),
-        registry,
-    };
-    let access = Arc::new(access);
+pub fn router(parts: Parts, access: Access, registry: Registry) -> Router {
+    let (admin, access) =
+        (Arc::new(Admin { parts, gauges: Gauges::new(&registry), registry }), Arc::new(access));
+    let of_the_daemon = Router::new()
+        .route("/api/v1/repairs", get(repairs))
+        .route("/api/v1/scrub", get(scrub).post(start_scrub))
+        .route("/api/v1/drains/{node}", put(drain).get(drain_progress).delete(cancel_drain));
     let api = Router::new()
         .route("/api/v1/status", get(status))
         .route("/api/v1/targets", get(targets))
         .route("/api/v1/locate/{bucket}/{*key}", get(locate))
-        .route("/api/v1/repairs", get(repairs))
-        .route("/api/v1/scrub", get(scrub).post(start_scrub))
-        .route("/api/v1/drains/{node}", put(drain).get(drain_progress).delete(cancel_drain))
         .route("/api/v1/recodes/{bucket}", put(recode).get(recode_progress).delete(cancel_recode))
+        .merge(
+            of_the_daemon
+                .clone()
+                .route_layer(from_fn_with_state(admin.parts.stripes.clone(), relay::to_daemon)),
+        )
         .route_layer(from_fn_with_state(access.clone(), access::require_admin));
     Router::new()
         .route("/cluster/v1/heartbeat", post(heartbeat))
+        .route("/cluster/v1/activity", get(activity))
+        .route(
+            "/cluster/v1/health",
+            get(async |State(admin): State<Arc<Admin>>| admin.own_health().await.map(Json)),
+        )
+        .nest("/cluster", of_the_daemon)
         .route_layer(from_fn_with_state(access, access::require_node))
         .merge(api)
         .route("/healthz", get("ok\n"))
+        .route("/readyz", get(readiness))
         .route("/metrics", get(metrics))
-        .with_state(Arc::new(admin))
+        .with_state(admin)
 }
 
 impl Admin {
-    /// The count goes on if the caller leaves, so that even a slow one finishes and can be reused.
-    async fn count_stripes(self: Arc<Self>) -> Result<Arc<Survey>, CatalogError> {
+    /// From the repair daemon on duty, so that only one server scans the catalog. It goes on if the caller leaves,
+    /// so that even a slow count finishes and is of use.
+    async fn health(self: Arc<Self>) -> Result<Health, Refusal> {
         uncancellable(async move {
-            let survey = self.repairer.census.recent().await?;
-            let counts = survey.counts;
-            self.repairer.catch_up().await;
-            self.stripes.set(counts.total as i64);
-            self.degraded_stripes.set(counts.degraded as i64);
-            self.lost_stripes.set(counts.lost as i64);
-            self.exposed_stripes.set(survey.tolerance.stripes_exposed_to_a_zone as i64);
-            Ok(survey)
+            let health = match self.parts.stripes.peers.ask_daemon(async |daemon| daemon.health().await).await
+            {
+                Some(health) => health,
+                None => self.own_health().await?,
+            };
+            self.gauges.show_health(&health);
+            Ok(health)
         })
         .await
     }
+
+    async fn own_health(&self) -> Result<Health, Refusal> {
+        let Parts { stripes, repairer, .. } = &self.parts;
+        let survey = repairer.census.recent().await.map_err(unavailable)?;
+        repairer.catch_up().await;
+        let mut waiting = repairer.waiting();
+        if !stripes.peers.is_on_duty() {
+            waiting.push("no repair daemon answers; start a server with --roles repair".into());
+        }
+        Ok(Health {
+            stripes: survey.counts,
+            tolerance: survey.tolerance,
+            waiting,
+            is_mirrored: stripes.mirror.is_current(),
+        })
+    }
+}
+
+async fn readiness(State(admin): State<Arc<Admin>>) -> Result<&'static str, Refusal> {
+    admin
+        .parts
+        .stripes
+        .peers
+        .is_ready()
+        .then_some("ok\n")
+        .ok_or_else(|| unavailable("the catalog is out of reach\n"))
+}
+
+async fn activity(State(admin): State<Arc<Admin>>) -> Result<Json<Activity>, Refusal> {
+    let Parts { stripes, .. } = &admin.parts;
+    // A commit that was given up on has let go of its pins, and may land until the lease has run out.
+    let activity = Some(stripes.activity()).filter(|_| !stripes.catalog.has_ended());
+    activity.map(Json).ok_or_else(|| unavailable("this server's session has ended"))
 }
 
 async fn heartbeat(
     State(admin): State<Arc<Admin>>,
     Json(heartbeat): Json<Heartbeat>,
 ) -> Result<Json<HeartbeatReply>, Refusal> {
-    uncancellable(async move { admin.cluster.heartbeat(heartbeat).await }).await.map(Json).map_err(|error| {
-        match error {
-            JoinError::OtherCluster { .. } | JoinError::Outdated => (StatusCode::CONFLICT, error.to_string()),
-            JoinError::Catalog(_) => unavailable(error),
-        }
+    let servers = admin.parts.stripes.peers.others();
+    let reply = uncancellable(async move { admin.parts.stripes.cluster.heartbeat(heartbeat).await }).await;
+    reply.map(|reply| Json(HeartbeatReply { servers, ..reply })).map_err(|error| match error {
+        JoinError::OtherCluster { .. } | JoinError::Outdated => (StatusCode::CONFLICT, error.to_string()),
+        JoinError::Catalog(_) => unavailable(error),
     })
 }
 
 async fn status(State(admin): State<Arc<Admin>>) -> Result<Json<Status>, Refusal> {
     // Nodes first: a node that is shown as dead must be counted as dead.
-    let nodes = admin.cluster.nodes().into_iter().map(|node| NodeStatus {
+    let nodes = admin.parts.stripes.cluster.nodes().into_iter().map(|node| NodeStatus {
         id: node.address.id,
         address: node.address.address,
         zone: node.zone,
@@ -136,17 +150,12 @@ async fn status(State(admin): State<Arc<Admin>>) -> Result<Json<Status>, Refusal
     let mut nodes = Vec::from_iter(nodes);
     // By length first, so that node2 comes before node10.
     nodes.sort_by(|a, b| (a.address.len(), &a.address).cmp(&(b.address.len(), &b.address)));
-    let survey = admin.clone().count_stripes().await.map_err(unavailable)?;
-    Ok(Json(Status {
-        nodes,
-        stripes: survey.counts,
-        tolerance: survey.tolerance,
-        waiting: admin.repairer.waiting(),
-    }))
+    let Health { stripes, tolerance, waiting, .. } = admin.clone().health().await?;
+    Ok(Json(Status { nodes, stripes, tolerance, waiting, servers: admin.parts.stripes.peers.describe() }))
 }
 
 async fn targets(State(admin): State<Arc<Admin>>) -> Json<Vec<TargetGroup>> {
-    let mut nodes = admin.cluster.nodes();
+    let mut nodes = admin.parts.stripes.cluster.nodes();
     // A replaced disk leaves a dead node at the address of a live one, which must not be scraped twice.
     nodes.sort_by_cached_key(|node| (node.address.address.clone(), node.state == NodeState::Dead));
     nodes.dedup_by(|a, b| a.address.address == b.address.address);
@@ -167,7 +176,7 @@ async fn locate(
     State(admin): State<Arc<Admin>>,
     Path((bucket, key)): Path<(String, String)>,
 ) -> Result<Json<Location>, Refusal> {
-    Ok(Json(admin.objects.locate(&ObjectName { bucket, key }).await.map_err(object_refusal)?))
+    Ok(Json(admin.parts.objects.locate(&ObjectName { bucket, key }).await.map_err(object_refusal)?))
 }
 
 async fn recode(
@@ -176,21 +185,21 @@ async fn recode(
     Json(request): Json<RecodeRequest>,
 ) -> Result<Json<Recode>, Refusal> {
     let spec = request.code.parse::<Spec>().map_err(|error| (StatusCode::BAD_REQUEST, error.to_string()))?;
-    admin.recoder.start(&bucket, &spec).await.map(Json).map_err(object_refusal)
+    admin.parts.recoder.start(&bucket, &spec).await.map(Json).map_err(object_refusal)
 }
 
 async fn recode_progress(
     State(admin): State<Arc<Admin>>,
     Path(bucket): Path<String>,
 ) -> Result<Json<Recode>, Refusal> {
-    admin.recoder.progress(&bucket).await.map(Json).map_err(object_refusal)
+    admin.parts.recoder.progress(&bucket).await.map(Json).map_err(object_refusal)
 }
 
 async fn cancel_recode(
     State(admin): State<Arc<Admin>>,
     Path(bucket): Path<String>,
 ) -> Result<Json<Recode>, Refusal> {
-    admin.recoder.cancel(&bucket).await.map(Json).map_err(object_refusal)
+    admin.parts.recoder.cancel(&bucket).await.map(Json).map_err(object_refusal)
 }
 
 fn object_refusal(error: objects::Error) -> Refusal {
@@ -203,33 +212,36 @@ fn object_refusal(error: objects::Error) -> Refusal {
 }
 
 async fn repairs(State(admin): State<Arc<Admin>>) -> Json<Repairs> {
-    Json(Repairs { repairs: admin.repairer.latest().await })
+    Json(Repairs { repairs: admin.parts.repairer.latest().await })
 }
 
 async fn scrub(State(admin): State<Arc<Admin>>) -> Result<Json<Scrub>, Refusal> {
-    admin.scrubber.status().await.map(Json).map_err(unavailable)
+    admin.parts.scrubber.status().await.map(Json).map_err(unavailable)
 }
 
 async fn start_scrub(State(admin): State<Arc<Admin>>) -> Result<Json<Scrub>, Refusal> {
-    admin.scrubber.start().await.map(Json).map_err(unavailable)
+    admin.parts.scrubber.start().await.map(Json).map_err(unavailable)
 }
 
 async fn drain(State(admin): State<Arc<Admin>>, Path(node): Path<String>) -> Result<Json<Drain>, Refusal> {
-    uncancellable(async move { admin.repairer.drain(&node).await }).await.map(Json).map_err(drain_refusal)
+    uncancellable(async move { admin.parts.repairer.drain(&node).await })
+        .await
+        .map(Json)
+        .map_err(drain_refusal)
 }
 
 async fn drain_progress(
     State(admin): State<Arc<Admin>>,
     Path(node): Path<String>,
 ) -> Result<Json<Drain>, Refusal> {
-    admin.repairer.drain_progress(&node).await.map(Json).map_err(drain_refusal)
+    admin.parts.repairer.drain_progress(&node).await.map(Json).map_err(drain_refusal)
 }
 
 async fn cancel_drain(
     State(admin): State<Arc<Admin>>,
     Path(node): Path<String>,
 ) -> Result<StatusCode, Refusal> {
-    uncancellable(async move { admin.repairer.cancel_drain(&node).await })
+    uncancellable(async move { admin.parts.repairer.cancel_drain(&node).await })
         .await
         .map(|()| StatusCode::NO_CONTENT)
         .map_err(drain_refusal)
@@ -243,16 +255,9 @@ fn drain_refusal(error: DrainError) -> Refusal {
 }
 
 async fn metrics(State(admin): State<Arc<Admin>>) -> Response {
-    let nodes = admin.cluster.nodes();
-    for state in NodeState::ALL {
-        admin
-            .nodes
-            .with_label_values(&[state.as_str()])
-            .set(nodes.iter().filter(|node| node.state == state).count() as i64);
-    }
-    admin.mirrored.set(admin.objects.stripes.mirror.is_current().into());
-    _ = tokio::time::timeout(SCRAPE_PATIENCE, admin.clone().count_stripes()).await;
-    admin.registry.render().into_response()
+    admin.gauges.show(&admin.parts.stripes);
+    _ = tokio::time::timeout(SCRAPE_PATIENCE, admin.clone().health()).await;
+    admin.registry.render()
 }
 
 fn unavailable(error: impl ToString) -> Refusal {

@@ -1,12 +1,20 @@
 //! What every engine must do. An engine's test hands an empty instance to [`check`].
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use fano_protocol::{CodeId, UploadId, Version};
+use futures::TryStreamExt;
 use futures::future::join_all;
 
+use super::cursor::Entries;
 use super::engine::{Batch, Check, Engine, Revision};
+use super::records::{Algorithm, Checksum, ChecksumKind, Extent, Garbage, Object, ObjectName, Part};
+use super::{Catalog, Span};
 
 fn batch(checks: impl IntoIterator<Item = Check>, writes: &[(&str, Option<&str>)]) -> Batch {
     let writes = writes.iter().map(|&(key, value)| (key.into(), value.map(Vec::from)));
-    Batch { checks: checks.into_iter().collect(), writes: writes.collect() }
+    Batch { checks: checks.into_iter().collect(), writes: writes.collect(), is_transient: false }
 }
 
 async fn keys(engine: &dyn Engine, from: &str, to: &str, limit: usize) -> Vec<String> {
@@ -14,12 +22,14 @@ async fn keys(engine: &dyn Engine, from: &str, to: &str, limit: usize) -> Vec<St
     entries.into_iter().map(|entry| String::from_utf8(entry.key).unwrap()).collect()
 }
 
-async fn check(engine: &dyn Engine) {
-    scans_are_ordered_bounded_and_half_open(engine).await;
-    a_failed_check_writes_nothing(engine).await;
-    a_revision_never_comes_back(engine).await;
-    racing_batches_have_one_winner(engine).await;
-    a_large_value_comes_back_whole(engine).await;
+async fn check(engine: Arc<dyn Engine>) {
+    scans_are_ordered_bounded_and_half_open(&*engine).await;
+    a_failed_check_writes_nothing(&*engine).await;
+    a_revision_never_comes_back(&*engine).await;
+    racing_batches_have_one_winner(&*engine).await;
+    the_widest_batches_are_taken_and_a_long_scan_misses_nothing(engine.clone()).await;
+    a_scan_that_skips_sees_what_it_should(engine.clone()).await;
+    the_largest_object_comes_back_whole(&Catalog(engine)).await;
 }
 
 async fn scans_are_ordered_bounded_and_half_open(engine: &dyn Engine) {
@@ -77,14 +87,105 @@ async fn racing_batches_have_one_winner(engine: &dyn Engine) {
     }
 }
 
-async fn a_large_value_comes_back_whole(engine: &dyn Engine) {
-    let value = "0123456789".repeat(100_000);
-    engine.commit(batch([], &[("j", Some(&value))])).await.unwrap().unwrap();
-    assert!(engine.get("j".into()).await.unwrap().unwrap().value == value.as_bytes());
+async fn the_widest_batches_are_taken_and_a_long_scan_misses_nothing(engine: Arc<dyn Engine>) {
+    let all = Vec::from_iter((0..5000).map(|number| format!("j{number:04}")));
+    for some in all.chunks(Batch::MAX_OPERATIONS) {
+        let checks = some.iter().map(|key| Check::Revision(key.clone().into(), None));
+        let writes = Vec::from_iter(some.iter().map(|key| (&**key, Some(&**key))));
+        engine.commit(batch(checks, &writes)).await.unwrap().unwrap();
+    }
+    let mut entries = Entries::new(engine, "j".into().."k".into(), None);
+    for key in all {
+        assert_eq!(entries.next().await.unwrap().unwrap().value, key.as_bytes());
+    }
+    assert_eq!(entries.next().await.unwrap(), None);
+}
+
+/// Keys in clumps of every size, with the bytes at which a window's end overflows.
+async fn a_scan_that_skips_sees_what_it_should(engine: Arc<dyn Engine>) {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut key = || {
+        Vec::from_iter(
+            [b'l'].into_iter().chain((0..rng.usize(..9)).map(|_| [0, 1, 9, 254, 255][rng.usize(..5)])),
+        )
+    };
+    let all = BTreeSet::from_iter((0..4000).map(|_| key()));
+    for some in Vec::from_iter(&all).chunks(Batch::MAX_OPERATIONS) {
+        let writes = some.iter().map(|&key| (key.clone(), Some(Vec::new()))).collect();
+        engine.commit(Batch { writes, ..Batch::new() }).await.unwrap().unwrap();
+    }
+    for one_in in [3, 50, usize::MAX] {
+        let (mut entries, mut left) =
+            (Entries::new(engine.clone(), "l".into().."m".into(), None), all.clone());
+        while let Some(expected) = left.pop_first() {
+            assert_eq!(entries.next().await.unwrap().unwrap().key, expected);
+            if expected.len() > 3 && rng.usize(..one_in) == 0 {
+                let further = super::keys::past(expected[..expected.len().min(rng.usize(4..7))].into());
+                left = left.split_off(&further);
+                entries.skip_to(further);
+            }
+        }
+        assert_eq!(entries.next().await.unwrap(), None);
+    }
+}
+
+/// As many parts and patches as there may be, in the commit that completes an upload.
+async fn the_largest_object_comes_back_whole(catalog: &Catalog) {
+    let kind = ChecksumKind { algorithm: Algorithm::Sha256, composite: false };
+    let checksum = Some(Checksum { kind, value: vec![7; 32] });
+    let extent = |part: u64| Extent {
+        serial: u64::MAX - part,
+        bytes: 5 << 30,
+        stripe_bytes: 1 << 29,
+        cell_bytes: 1 << 20,
+    };
+    let object = Object {
+        upload: UploadId::from_bytes(&[7; UploadId::BYTES]).unwrap(),
+        code: CodeId::from_bytes(&[7; CodeId::BYTES]).unwrap(),
+        modified_ms: u64::MAX,
+        etag: "0".repeat(38),
+        checksum: checksum.clone(),
+        attributes: Default::default(),
+        parts: (1..=10_000)
+            .map(|number| Part { number, extent: extent(number.into()), checksum: checksum.clone() })
+            .collect(),
+        patched: (0..25_000).map(|stripe| ((u64::MAX, stripe), [(0, Version::LAST)].into())).collect(),
+    };
+    let name = ObjectName { bucket: "b".repeat(63), key: "k".repeat(1024) };
+    let unused = Garbage::sparing(object.parts.iter().map(|part| part.extent.serial).collect());
+    catalog
+        .commit(Batch::new().put(&name, &object).put(&(object.upload, None), &unused))
+        .await
+        .unwrap()
+        .unwrap();
+    let rows: Vec<_> = catalog.scan(Span::<Object>::all()).try_collect().await.unwrap();
+    assert!(rows.len() == 1 && format!("{:?}", rows[0].record) == format!("{object:?}"));
 }
 
 #[tokio::test]
 async fn sled_conforms() {
     let folder = tempfile::tempdir().unwrap();
-    check(&super::sled::Sled::open(folder.path()).unwrap()).await;
+    check(Arc::new(super::sled::Sled::open(folder.path(), None).unwrap())).await;
+}
+
+#[tokio::test]
+#[ignore = "needs etcd"]
+async fn etcd_conforms() {
+    let (folder, host) = (tempfile::tempdir().unwrap(), format!("127.{}.0.1", fastrand::u8(1..)));
+    let [url, peer] = [23790, 23800].map(|port| format!("http://{host}:{port}"));
+    let _etcd = tokio::process::Command::new("etcd")
+        .args(["--listen-client-urls", &url, "--advertise-client-urls", &url, "--listen-peer-urls", &peer])
+        .current_dir(&folder)
+        .stderr(std::process::Stdio::null())
+        .kill_on_drop(true)
+        .spawn()
+        .expect("etcd is installed");
+    let config = super::EtcdConfig {
+        urls: vec![url],
+        name: "fano".into(),
+        login: None,
+        ca_pem: None,
+        identity_pem: None,
+    };
+    check(Arc::new(super::etcd::Etcd::open(&config).await.unwrap())).await;
 }

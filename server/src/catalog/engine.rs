@@ -17,6 +17,12 @@ pub struct Entry {
     pub revision: Revision,
 }
 
+impl Entry {
+    pub fn bytes(&self) -> usize {
+        self.key.len() + self.value.len()
+    }
+}
+
 #[derive(Clone, Debug)]
 pub enum Check {
     /// The key has this revision, or with `None` is absent.
@@ -31,6 +37,8 @@ pub struct Batch {
     pub(super) checks: Vec<Check>,
     /// `None` deletes. No key appears twice.
     pub(super) writes: Vec<(Vec<u8>, Option<Vec<u8>>)>,
+    /// What it writes lasts only as long as the session, and does not count as the latest commit.
+    pub(super) is_transient: bool,
 }
 
 impl Batch {
@@ -38,8 +46,17 @@ impl Batch {
     pub const MAX_OPERATIONS: usize = 100;
 }
 
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Space {
+    pub used_bytes: u64,
+    pub limit_bytes: u64,
+}
+
 /// Ordered keys and conditional atomic batches. Reads see every commit that has returned, and nothing
 /// that a crash could undo.
+///
+/// An instance is one session. Where servers share the store, a session can end, and none of its commits lands
+/// after that.
 #[async_trait]
 pub trait Engine: Send + Sync {
     async fn get(&self, key: Vec<u8>) -> Result<Option<Entry>, CatalogError>;
@@ -47,11 +64,43 @@ pub trait Engine: Send + Sync {
     /// The first `limit` entries of the range.
     async fn scan(&self, range: Range<Vec<u8>>, limit: usize) -> Result<Vec<Entry>, CatalogError>;
 
-    /// Returns once the batch is durable, or with `None` if a check failed.
+    /// The same, as they were at `revision`. An engine that is not shared keeps no history, and need not: nobody
+    /// else can write to it.
+    async fn scan_at(
+        &self,
+        _: Revision,
+        range: Range<Vec<u8>>,
+        limit: usize,
+    ) -> Result<Vec<Entry>, CatalogError> {
+        self.scan(range, limit).await
+    }
+
+    /// Returns once the batch is durable, or with `None` if a check failed. If it cannot find out which, the
+    /// session ends.
     async fn commit(&self, batch: Batch) -> Result<Option<Revision>, CatalogError>;
 
     fn has_room(&self) -> bool;
 
     /// That of the latest commit.
     async fn revision(&self) -> Result<Revision, CatalogError>;
+
+    /// The present, for [`Engine::scan_at`], and the revision of the latest commit by then. History need not reach
+    /// back to that one.
+    async fn moment(&self) -> Result<(Revision, Revision), CatalogError> {
+        self.revision().await.map(|revision| (revision, revision))
+    }
+
+    fn space(&self) -> Space;
+
+    fn is_shared(&self) -> bool {
+        false
+    }
+
+    /// Returns once the session has ended.
+    async fn ended(&self) {
+        std::future::pending().await
+    }
+
+    /// Ends the session, so that nobody has to wait for it to run out.
+    async fn end(&self) {}
 }

@@ -6,7 +6,7 @@
 use std::marker::PhantomData;
 use std::ops::Range;
 
-use fano_protocol::{CodeId, NodeId, PartId, StripeId, UploadId, Version};
+use fano_protocol::{CodeId, NodeId, PartId, SessionId, StripeId, UploadId, Version};
 
 use super::Table;
 
@@ -118,7 +118,7 @@ macro_rules! fixed_width {
 }
 
 fixed_width!(u16, u64, Version: |number| number.to_be_bytes(), |bytes| bytes.try_into().ok().map(Self::from_be_bytes));
-fixed_width!(CodeId, NodeId, UploadId, PartId, StripeId: |id| id.as_bytes(), |bytes| Self::from_bytes(bytes).ok());
+fixed_width!(CodeId, NodeId, SessionId, UploadId, PartId, StripeId: |id| id.as_bytes(), |bytes| Self::from_bytes(bytes).ok());
 
 pub(super) fn encode<T: Table>(prefix: &(impl Prefix + ?Sized)) -> Vec<u8> {
     let mut key = vec![T::LETTER];
@@ -129,6 +129,11 @@ pub(super) fn encode<T: Table>(prefix: &(impl Prefix + ?Sized)) -> Vec<u8> {
 pub(super) fn decode<T: Table>(key: &[u8]) -> Option<T::Key> {
     let mut rest = key.get(1..)?;
     T::Key::read(&mut rest).filter(|_| rest.is_empty())
+}
+
+/// An engine keeps keys of its own below these.
+pub(super) fn all_tables() -> Range<Vec<u8>> {
+    vec![1]..vec![u8::MAX]
 }
 
 /// A range of one table's keys.
@@ -174,7 +179,7 @@ impl<T> Clone for Span<T> {
 }
 
 /// The first key after all that start with `prefix`.
-fn past(mut prefix: Vec<u8>) -> Vec<u8> {
+pub(super) fn past(mut prefix: Vec<u8>) -> Vec<u8> {
     while prefix.pop_if(|byte| *byte == u8::MAX).is_some() {}
     *prefix.last_mut().expect("a key starts with its table's letter") += 1;
     prefix

@@ -2,30 +2,54 @@
 
 #[cfg(test)]
 mod conformance;
+mod copy;
+mod cursor;
 mod engine;
+mod etcd;
 mod keys;
 pub mod records;
 mod sled;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use fano_daemon::database::DatabaseError;
+use fano_daemon::folder::{Folder, FolderError};
 use fano_daemon::stored::{DecodeError, Stored};
 use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt};
+use futures::{FutureExt, StreamExt};
 
-pub use self::engine::{Batch, Revision};
+pub use self::copy::{Copied, CopyError, copy_catalog};
+pub use self::cursor::Cursor;
+pub use self::engine::{Batch, Revision, Space};
 use self::engine::{Check, Engine, Entry};
+pub use self::etcd::{EtcdConfig, EtcdError};
 pub use self::keys::{Span, StartsWith};
 
-/// A scan starts with small pages, since many stop early, and works up to large ones.
-const PAGE_ROWS: std::ops::Range<usize> = 16..512;
+/// With one more record of any size, a batch is still within etcd's 1.5 MiB.
+const FULL_BATCH_BYTES: usize = 256 << 10;
+/// Within a server's folder.
+pub const FOLDER: &str = "catalog";
+
+/// Where a catalog is kept.
+#[derive(Clone)]
+pub enum Place {
+    /// A server's folder, for one server.
+    Folder(PathBuf),
+    /// For any number.
+    Etcd(EtcdConfig),
+}
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum CatalogError {
     #[error("the catalog is unavailable: {0}")]
     Engine(#[from] DatabaseError),
+    #[error("the catalog is unavailable: {0}")]
+    Etcd(#[from] EtcdError),
+    #[error(transparent)]
+    Folder(#[from] Arc<FolderError>),
+    #[error("the catalog is a copy that was never finished; run `fano catalog copy` again")]
+    Unfinished,
     #[error(transparent)]
     Decode(#[from] DecodeError),
 }
@@ -48,8 +72,42 @@ pub struct Row<T: Table> {
 pub struct Catalog(Arc<dyn Engine>);
 
 impl Catalog {
+    /// Begins a session.
+    pub async fn open(place: &Place) -> Result<Self, CatalogError> {
+        Ok(Self(match place {
+            Place::Folder(dir) => {
+                let folder = Folder::open(dir, "server").map_err(Arc::new)?;
+                Arc::new(sled::Sled::open(&dir.join(FOLDER), Some(folder))?)
+            }
+            Place::Etcd(config) => Arc::new(etcd::Etcd::open(config).await?),
+        }))
+    }
+
+    /// For whoever holds the folder around `path`.
     pub fn open_sled(path: &Path) -> Result<Self, CatalogError> {
-        Ok(Self(Arc::new(sled::Sled::open(path)?)))
+        Ok(Self(Arc::new(sled::Sled::open(path, None)?)))
+    }
+
+    /// Whether other servers may be using it too.
+    pub fn is_shared(&self) -> bool {
+        self.0.is_shared()
+    }
+
+    /// Returns once the session has ended. None of its commits lands after its transient records are gone.
+    pub async fn ended(&self) {
+        self.0.ended().await;
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.ended().now_or_never().is_some()
+    }
+
+    pub async fn end(&self) {
+        self.0.end().await;
+    }
+
+    pub fn space(&self) -> Space {
+        self.0.space()
     }
 
     pub async fn get<T: Table>(&self, key: &T::Key) -> Result<Option<Row<T>>, CatalogError> {
@@ -72,18 +130,13 @@ impl Catalog {
 
     /// The rows of `span` in key order, fetched a page at a time. Not a snapshot.
     pub fn scan<T: Table>(&self, span: Span<T>) -> BoxStream<'static, Result<Row<T>, CatalogError>> {
-        let engine = self.0.clone();
-        let pages = stream::try_unfold(Some((span.range, PAGE_ROWS.start)), move |next| {
-            let engine = engine.clone();
-            async move {
-                let Some((range, limit)) = next else { return Ok::<_, CatalogError>(None) };
-                let page = engine.scan(range.clone(), limit).await?;
-                let rest = page.get(limit - 1).map(|last| [&last.key[..], &[0]].concat()..range.end);
-                let rows = stream::iter(page).map(|entry| Row::decode(&entry));
-                Ok(Some((rows, rest.map(|rest| (rest, PAGE_ROWS.end.min(4 * limit))))))
-            }
-        });
-        pages.try_flatten().boxed()
+        let next = async |mut cursor: Cursor<T>| Ok(cursor.next().await?.map(|row| (row, cursor)));
+        stream::try_unfold(self.cursor(span), next).boxed()
+    }
+
+    /// The same, for a reader that skips some.
+    pub fn cursor<T: Table>(&self, span: Span<T>) -> Cursor<T> {
+        Cursor::new(self.0.clone(), span)
     }
 
     /// The revision of the writes once they are durable, or `None` if a check failed.
@@ -115,7 +168,13 @@ impl Batch {
     }
 
     pub fn is_full(&self) -> bool {
-        self.writes.len() >= Self::MAX_OPERATIONS
+        let bytes = self.writes.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, Vec::len));
+        self.writes.len() >= Self::MAX_OPERATIONS || bytes.sum::<usize>() >= FULL_BATCH_BYTES
+    }
+
+    /// Has what it writes vanish when the session ends. Only for a shared catalog.
+    pub fn transient(self) -> Self {
+        Self { is_transient: true, ..self }
     }
 
     /// The keys and values that it writes to the tables whose changes are copied to the nodes.

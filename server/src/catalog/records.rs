@@ -2,13 +2,17 @@
 //! one.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use fano_daemon::stored::{Stored, with_empty_fields};
-use fano_protocol::{ClusterId, CodeId, NodeId, ShardId, StripeId, UploadId, Version};
+use fano_protocol::{ClusterId, CodeId, NodeId, SessionId, ShardId, StripeId, UploadId, Version};
 use serde::{Deserialize, Serialize};
 
 use super::Table;
 use super::keys::{Key, Prefix};
+
+/// A new catalog's stamps start this far above any that was seen, to clear those on absent nodes too.
+pub const STAMP_MARGIN: u64 = 1 << 32;
 
 /// So far, each version after the first has added one field at the end.
 macro_rules! tables {
@@ -34,7 +38,8 @@ tables! {
     b'c': CodeId => CodeRecord, "code", version 1;
     b'e': String => Recode, "recode", version 1;
     b'g': (UploadId, Option<u64>) => Garbage, "garbage mark", version 1;
-    b'i': () => Identity, "cluster identity", version 1;
+    b'i': () => Identity, "cluster identity", version 2;
+    b'l': SessionId => Server, "server", version 1;
     b'n': NodeId => NodeRecord, "node", version 1;
     b'o': ObjectName => Object, "object", version 2;
     b'p': (UploadId, u16) => UploadedPart, "uploaded part", version 1;
@@ -69,8 +74,58 @@ pub struct Identity {
     pub stamp_base: u64,
     /// The nodes that this catalog was recovered from, and the highest stamp that each had then.
     pub recovered_from: Vec<(NodeId, u64)>,
-    /// A node has shown a stamp from after this catalog's time, so it is an old backup.
-    pub is_outdated: bool,
+    pub standing: Standing,
+    /// Stamps that the catalogs which this one was copied from never gave to some node, or with `None` to any.
+    pub skipped: Vec<(Option<NodeId>, Range<u64>)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Standing {
+    Current,
+    /// A node has shown a stamp that this catalog knows nothing of, so it is an old backup.
+    Outdated,
+    /// It is being copied.
+    Unfinished,
+}
+
+impl Identity {
+    pub fn new(cluster: ClusterId) -> Self {
+        Self {
+            cluster,
+            stamp_base: 0,
+            recovered_from: Vec::new(),
+            standing: Standing::Current,
+            skipped: Vec::new(),
+        }
+    }
+
+    /// Whether a node with this stamp has served another catalog since this one was made.
+    pub fn has_skipped(&self, node: NodeId, stamp: u64) -> bool {
+        self.gaps().any(|(only, stamps)| only.is_none_or(|only| only == node) && stamps.contains(&stamp))
+    }
+
+    /// That of a copy, taken when this catalog was at `stamp`. A base from the clock keeps its stamps apart from those
+    /// of every other copy.
+    pub fn of_copy(&self, stamp: u64) -> Self {
+        let stamp_base = (fano_protocol::now_ms() << 20).max(stamp + STAMP_MARGIN);
+        let skipped = self.gaps().chain([(None, stamp + 1..stamp_base)]).collect();
+        Self { stamp_base, skipped, standing: self.standing, ..Self::new(self.cluster) }
+    }
+
+    fn gaps(&self) -> impl Iterator<Item = (Option<NodeId>, Range<u64>)> {
+        let since_recovery =
+            self.recovered_from.iter().map(|&(node, seen)| (Some(node), seen + 1..self.stamp_base));
+        self.skipped.iter().cloned().chain(since_recovery)
+    }
+}
+
+/// A server that is running. The record is transient.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Server {
+    /// Of its admin port.
+    pub url: String,
+    pub is_gateway: bool,
+    pub can_repair: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

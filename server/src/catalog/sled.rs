@@ -1,15 +1,17 @@
 //! The engine inside the server. Each value is stored behind its revision, in 8 big-endian bytes.
 
 use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use async_trait::async_trait;
 use fano_daemon::blocking;
 use fano_daemon::database::{Database, DatabaseError, Transaction};
+use fano_daemon::folder::Folder;
+use fano_daemon::reserve::disk_space;
 use fano_daemon::stored::DecodeError;
 
 use super::CatalogError;
-use super::engine::{Batch, Check, Engine, Entry, Revision};
+use super::engine::{Batch, Check, Engine, Entry, Revision, Space};
 
 const CACHE_BYTES: u64 = 32 << 20;
 /// An object with all the metadata and tags that it may have, and a few hundred parts.
@@ -17,23 +19,32 @@ const LARGE_RECORD_BYTES: u64 = 16 << 10;
 /// Holds the latest revision. It sorts before every table.
 const REVISION_KEY: &[u8] = b"\0revision";
 
-pub struct Sled(Database);
+pub struct Sled {
+    db: Database,
+    path: PathBuf,
+    /// Held for its lock.
+    _folder: Option<Folder>,
+}
 
 impl Sled {
-    pub fn open(path: &Path) -> Result<Self, CatalogError> {
-        Ok(Self(Database::open(path, CACHE_BYTES, LARGE_RECORD_BYTES)?))
+    pub fn open(path: &Path, folder: Option<Folder>) -> Result<Self, CatalogError> {
+        Ok(Self {
+            db: Database::open(path, CACHE_BYTES, LARGE_RECORD_BYTES)?,
+            path: path.into(),
+            _folder: folder,
+        })
     }
 }
 
 #[async_trait]
 impl Engine for Sled {
     async fn get(&self, key: Vec<u8>) -> Result<Option<Entry>, CatalogError> {
-        let db = self.0.clone();
+        let db = self.db.clone();
         Ok(blocking(move || db.get(&key)?.map(|stored| entry(&key, &stored)).transpose()).await?)
     }
 
     async fn scan(&self, range: Range<Vec<u8>>, limit: usize) -> Result<Vec<Entry>, CatalogError> {
-        let db = self.0.clone();
+        let db = self.db.clone();
         Ok(blocking(move || db.scan(range, limit, |key, stored| entry(&key, &stored))).await?)
     }
 
@@ -59,11 +70,16 @@ impl Engine for Sled {
             }
             Ok(Some(Revision(revision)))
         };
-        Ok(self.0.commit(apply).await?)
+        Ok(self.db.commit(apply).await?)
     }
 
     fn has_room(&self) -> bool {
-        self.0.has_room()
+        self.db.has_room()
+    }
+
+    fn space(&self) -> Space {
+        let (free_bytes, limit_bytes) = disk_space(&self.path);
+        Space { used_bytes: limit_bytes.saturating_sub(free_bytes), limit_bytes }
     }
 
     async fn revision(&self) -> Result<Revision, CatalogError> {

@@ -64,13 +64,12 @@ impl Cluster {
     pub async fn until_heard_from(&self, count: usize) {
         let awaited = || {
             let members = self.members.read();
-            let (heard, unheard): (Vec<_>, Vec<_>) = members
-                .values()
-                .filter(|member| self.is_willing(member))
-                .partition(|member| member.usage.is_some());
-            unheard.len() >= if heard.len() < count { 1 } else { 2 }
+            let willing = members.values().filter(|member| self.is_willing(member));
+            let unheard = willing.clone().filter(|member| member.usage.is_none()).count();
+            unheard >= if willing.count() - unheard < count { 1 } else { 2 }
         };
-        while awaited() {
+        // Time is no longer kept once the session has ended.
+        while awaited() && !self.catalog.has_ended() {
             tokio::time::sleep(self.heartbeat_interval / 20).await;
         }
     }

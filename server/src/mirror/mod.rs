@@ -6,7 +6,6 @@
 mod refresh;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use fano_client::{NodeClient, NodeError};
@@ -14,8 +13,9 @@ use fano_protocol::mirror::RecordCopy;
 use fano_protocol::node::NodeAddress;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use tokio::sync::{Notify, watch};
+use tokio::sync::watch;
 
+use crate::alarm::Alarm;
 use crate::catalog::{Batch, Catalog, CatalogError, Revision};
 use crate::cluster::Cluster;
 
@@ -42,30 +42,22 @@ pub struct Mirror {
     catalog: Catalog,
     cluster: Arc<Cluster>,
     nodes: NodeClient,
-    /// Counts the changes that got fewer copies than they should. Starts at one, for whatever the last
-    /// run of the server left half done.
-    shortfalls: AtomicU64,
-    shortfall: Notify,
+    /// Raised by a change that got fewer copies than it should.
+    pub shortfalls: Alarm,
     refreshed: watch::Sender<Refreshed>,
 }
 
 /// What the last complete refresh made good.
 #[derive(Clone, Copy, Default)]
 struct Refreshed {
-    shortfalls: u64,
+    /// `None` at first, for whatever the last run of the server left half done.
+    shortfalls: Option<u64>,
     revision: Revision,
 }
 
 impl Mirror {
     pub fn new(catalog: Catalog, cluster: Arc<Cluster>, nodes: NodeClient) -> Self {
-        Self {
-            catalog,
-            cluster,
-            nodes,
-            shortfalls: AtomicU64::new(1),
-            shortfall: Notify::new(),
-            refreshed: watch::Sender::default(),
-        }
+        Self { catalog, cluster, nodes, shortfalls: Alarm::default(), refreshed: watch::Sender::default() }
     }
 
     /// Commits `batch`, and copies what it changes to `copies` nodes. False if a check failed. The caller
@@ -82,7 +74,7 @@ impl Mirror {
                 return Err(MirrorError::TooFewNodes);
             }
         }
-        let committed = self.catalog.commit(batch).await.inspect_err(|_| self.note_shortfall())?;
+        let committed = self.catalog.commit(batch).await.inspect_err(|_| self.shortfalls.raise())?;
         let Some(revision) = committed else { return Ok(false) };
         for (key, value) in changes {
             let holders = self.cluster.record_holders(&key);
@@ -94,7 +86,7 @@ impl Mirror {
             };
             let stored = self.spread(copy, holders, wanted).await;
             if stored < wanted.max(needed) || (copies == EVERYWHERE && !self.cluster.all_living_answer()) {
-                self.note_shortfall();
+                self.shortfalls.raise();
             }
             if stored < needed {
                 return Err(MirrorError::Unconfirmed);
@@ -106,7 +98,7 @@ impl Mirror {
     /// Whether the nodes' copies are known to be up with the catalog. While they are not, an old copy may
     /// still be the newest that survives, so the shards that it names must stay.
     pub fn is_current(&self) -> bool {
-        self.refreshed.borrow().shortfalls == self.shortfalls.load(Ordering::SeqCst)
+        self.refreshed.borrow().shortfalls == Some(self.shortfalls.count())
     }
 
     /// Whether every record has been copied anew since `revision`.
@@ -134,10 +126,5 @@ impl Mirror {
 
     async fn send(&self, node: &NodeAddress, copies: &[RecordCopy]) -> Result<(), NodeError> {
         self.nodes.store_copies(node, copies).await.inspect_err(|error| self.cluster.report(node.id, error))
-    }
-
-    fn note_shortfall(&self) {
-        self.shortfalls.fetch_add(1, Ordering::SeqCst);
-        self.shortfall.notify_one();
     }
 }

@@ -5,7 +5,6 @@
 //! all are out, that stamp becomes the nodes' floor, and every copy below it anywhere is obsolete.
 
 use std::collections::{BTreeSet, HashMap};
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use fano_client::NodeError;
@@ -58,14 +57,14 @@ impl Mirror {
         loop {
             tokio::time::sleep(pause).await;
             changes.mark_unchanged();
-            let (started, shortfalls) = (Instant::now(), self.shortfalls.load(Ordering::SeqCst));
+            let (started, shortfalls) = (Instant::now(), Some(self.shortfalls.count()));
             match self.refresh(&avoided).await {
                 Ok(revision) => {
                     avoided.clear();
                     self.refreshed.send_replace(Refreshed { shortfalls, revision });
                     tokio::select! {
                         _ = changes.changed() => pause = SETTLING_TIME,
-                        () = self.shortfall.notified() => pause = SETTLING_TIME.max(4 * started.elapsed()),
+                        () = self.shortfalls.raised() => pause = SETTLING_TIME.max(4 * started.elapsed()),
                         () = tokio::time::sleep(PERIOD) => {}
                     }
                 }
@@ -88,6 +87,7 @@ impl Mirror {
         }
         let mut refresh =
             Refresh { mirror: self, revision: self.catalog.revision().await?, avoided, is_thin: false };
+        self.cluster.catch_up().await?;
         let codes = self
             .catalog
             .scan(Span::<CodeRecord>::all())

@@ -1,7 +1,6 @@
 //! Pages of a bucket's objects or uploads, with keys rolled up at a delimiter as if into folders.
 
 use fano_protocol::UploadId;
-use futures::TryStreamExt;
 
 use super::{Error, Objects};
 use crate::catalog::records::{Object, Upload};
@@ -70,8 +69,8 @@ impl Objects {
         }
 
         let mut page = Page { entries: Vec::new(), folders: Vec::new(), next_after: None };
-        let (mut rows, mut last) = (self.catalog.scan(span.clone()), None);
-        while let Some(row) = rows.try_next().await? {
+        let (mut rows, mut last) = (self.catalog.cursor(span), None);
+        while let Some(row) = rows.next().await? {
             if page.entries.len() + page.folders.len() == listing.limit {
                 page.next_after = last;
                 break;
@@ -79,7 +78,7 @@ impl Objects {
             let key = key_of(&row);
             match listing.folder_of(key) {
                 Some(folder) => {
-                    rows = self.catalog.scan(span.clone().after(&(listing.bucket, StartsWith(folder))));
+                    rows.skip_past(&(listing.bucket, StartsWith(folder)));
                     last = Some(folder.to_owned());
                     page.folders.push(folder.to_owned());
                 }

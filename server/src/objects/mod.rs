@@ -22,7 +22,6 @@ pub use self::patch::{MAX_PARTS, Patch};
 pub use self::recode::Recoder;
 use crate::catalog::records::{Bucket, Garbage, Object, ObjectName, Stripe};
 use crate::catalog::{Batch, Catalog, CatalogError, Row, Span};
-use crate::mirror::EVERYWHERE;
 use crate::stripes::{self, Change, Codec, Contents, Layout, Pin, Staged, Stripes};
 
 /// S3's limit on an object.
@@ -253,8 +252,11 @@ impl Objects {
         };
         // As many copies as the old record has too, or one of those could outlive them.
         // This may be a deletion that is sent again, because the first try left too few.
-        let mut copies =
-            if old.or(new).is_none() && !self.stripes.mirror.is_current() { EVERYWHERE } else { 0 };
+        let is_mirrored = self.stripes.mirror.is_current() && !self.catalog.is_shared();
+        let mut copies = match old.or(new) {
+            None if !is_mirrored => self.stripes.codecs.greatest_distance().await?,
+            _ => 0,
+        };
         for object in old.into_iter().chain(new) {
             copies = self.stripes.codecs.get(object.code).await?.distance.max(copies);
         }

@@ -100,7 +100,7 @@ impl Objects {
         while let Some(row) = uploads.try_next().await? {
             let (name, id) = &row.key;
             if row.record.started_ms < idle_since_ms
-                && !self.stripes.pins.all().contains_key(id)
+                && self.stripes.pinned().await?.is_some_and(|pinned| !pinned.contains_key(id))
                 && self.parts(*id, 0, usize::MAX).await?.iter().all(|part| part.modified_ms < idle_since_ms)
                 && self.catalog.commit(ending(Batch::new(), &row.key, &Garbage::whole())).await?.is_some()
             {

@@ -21,6 +21,9 @@ use crate::stripes::{Codec, Stripes, Zones};
 /// More are found by the next survey.
 const MAX_QUEUED: usize = 200_000;
 const MAX_LOST_NAMED: usize = 1000;
+/// Garbage is never repaired, and passes for live if it is collected between the scans of the stripes and of the marks.
+/// So that it raises no alarm, the first few stripes that are degraded or lost are read again.
+const CONFIRMED: u64 = 32;
 /// A survey that takes longer is not repeated for every change to the catalog.
 const QUICK: Duration = Duration::from_millis(500);
 /// The catalog is left alone this many times as long as a survey took.
@@ -80,6 +83,7 @@ impl Census {
 
     async fn reuse_or_take(&self, may_lag: impl Fn(&Survey) -> bool) -> Result<Arc<Survey>, CatalogError> {
         let mut latest = self.latest.lock().await;
+        self.stripes.cluster.catch_up().await?;
         let (living, revision) = (self.stripes.cluster.living(), self.stripes.catalog.revision().await?);
         match latest
             .as_ref()
@@ -103,9 +107,14 @@ impl Census {
                 *load = Load { shards: load.shards + 1, weight: load.weight + weight };
             }
             let missing = stripe.shards_without(|home| !home.damaged && living.contains(&home.node));
+            let margin = margins.of(&codec, missing.clone());
+            let is_rare = counts.degraded < CONFIRMED || (counts.lost < CONFIRMED && margin.is_none());
+            if !missing.is_empty() && is_rare && self.stripes.catalog.get::<Stripe>(&id).await?.is_none() {
+                continue;
+            }
             counts.total += 1;
             counts.degraded += u64::from(!missing.is_empty());
-            let Some(margin) = margins.of(&codec, missing.clone()) else {
+            let Some(margin) = margin else {
                 counts.lost += 1;
                 lost.extend((lost.len() < MAX_LOST_NAMED).then_some(id));
                 continue;

@@ -122,7 +122,7 @@ impl Repairer {
                         pass.count(&job, &repair, codec.code().k());
                         // At once, so that a recovery cannot take one for its replacement.
                         for shard in rotten {
-                            _ = stripes.nodes.delete(&shard.node, &[shard.id], stripes.fence()).await;
+                            _ = stripes.nodes.delete(&shard.node, &[shard.id], stripes.peers.fence()).await;
                         }
                         if job.targets.len() == lost.len() {
                             return Ok(());

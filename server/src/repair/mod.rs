@@ -91,6 +91,7 @@ impl Repairer {
         reasons.extend(stuck.map(|shards| {
             format!("{shards} shards of draining nodes have no spare node with room to go to; add a node")
         }));
+        reasons.extend(self.stripes.hearsay.lock().silent.iter().cloned());
         reasons
     }
 
@@ -119,7 +120,7 @@ impl Repairer {
             };
             let damage_or_time = async {
                 sleep(rest).await;
-                _ = tokio::time::timeout(pause, self.stripes.damage.notified()).await;
+                _ = tokio::time::timeout(pause, self.stripes.damage.raised()).await;
             };
             tokio::select! {
                 _ = changes.changed() => {}

@@ -67,12 +67,16 @@ impl Repairer {
             return Err(DrainError::NotDraining(name.into()));
         }
         // A write that chose the node earlier may still be under way.
-        let is_quiet = !self.stripes.writes.targets(id);
+        self.stripes.cluster.catch_up().await?;
+        let is_quiet = record.is_none() || self.stripes.is_done_with(id).await?;
         let shards_left = self.census.fresh().await?.loads.get(&id).map_or(0, |load| load.shards);
         if shards_left > 0 {
             self.moves_due.notify_one();
         }
-        let has_no_copies = record.is_none_or(|row| self.stripes.mirror.is_refreshed_since(row.revision));
+        // Other servers may have sent it copies for a moment longer, and raise an alarm when they stop.
+        let (mirror, is_alone) = (&self.stripes.mirror, !self.stripes.catalog.is_shared());
+        let has_no_copies = record
+            .is_none_or(|row| mirror.is_refreshed_since(row.revision) && (is_alone || mirror.is_current()));
         Ok(Drain {
             node: id,
             shards_left,
@@ -205,7 +209,7 @@ impl Repairer {
                 }
                 self.journal.moved_shards.inc();
                 // A reader that still wants it finds it gone, and looks again. If this fails, a sweep follows.
-                _ = stripes.nodes.delete(&source.node, &[source.id], stripes.fence()).await;
+                _ = stripes.nodes.delete(&source.node, &[source.id], stripes.peers.fence()).await;
                 Ok(true)
             }
             Ok(RebuildOutcome::HelperFailed { damaged: true, reason, .. }) => {

@@ -47,7 +47,7 @@ impl From<stripes::Error> for S3Error {
 impl From<CatalogError> for S3Error {
     fn from(error: CatalogError) -> Self {
         tracing::error!("{error}");
-        let is_passing = matches!(error, CatalogError::Engine(_));
+        let is_passing = !matches!(error, CatalogError::Decode(_));
         Self::with_message(
             if is_passing { S3ErrorCode::ServiceUnavailable } else { S3ErrorCode::InternalError },
             error.to_string(),

@@ -154,6 +154,12 @@ impl Front {
     ) -> S3Result<s3s::HttpResponse> {
         let query = Query::of(&parts.uri);
         let is_signed = guards::check(&mut parts, &query, &self.access)?;
+        if !parts.method.is_safe() && !self.gateway.objects.stripes.cluster.may_commit().await {
+            return Err(s3_error!(
+                ServiceUnavailable,
+                "this server has heard from no node that serves its catalog"
+            ));
+        }
         let body = match body.is_end_stream() {
             true => s3s::Body::empty(),
             false => self.prepare_body(&mut parts, &query, is_signed, body, exchange).await?,

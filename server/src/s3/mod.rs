@@ -91,6 +91,15 @@ pub fn router(objects: Arc<Objects>, access: Access, limits: Limits, registry: &
     Router::new().fallback(front::handle).with_state(Arc::new(front))
 }
 
+/// Turns every request away, for now.
+pub fn unavailable(reason: &'static str) -> Router {
+    Router::new().fallback(async move || {
+        let refusal =
+            s3_error!(ServiceUnavailable, "{reason}").to_http_response().expect("an error is plain text");
+        ([(http::header::CONNECTION, "close")], refusal.map(axum::body::Body::new))
+    })
+}
+
 /// An object, or with a version id the one version that it has.
 fn object_name(bucket: String, key: String, version_id: Option<&str>) -> S3Result<ObjectName> {
     match version_id {

@@ -9,11 +9,12 @@ use fano_codes::{Code, DataLost, Field, Matrix, Plan, Planner, ShardSet, Spec, T
 use fano_daemon::blocking;
 use fano_daemon::stored::{DecodeError, Stored};
 use fano_protocol::CodeId;
+use futures::TryStreamExt;
 use parking_lot::Mutex;
 
 use super::Error;
 use crate::catalog::records::CodeRecord;
-use crate::catalog::{Batch, Catalog, CatalogError};
+use crate::catalog::{Batch, Catalog, CatalogError, Span};
 use crate::cluster::Cluster;
 use crate::mirror::{EVERYWHERE, Mirror};
 
@@ -123,6 +124,12 @@ impl Codecs {
         let codec = self.get(id).await?;
         self.check_width(&codec.spec, codec.code())?;
         Ok(codec)
+    }
+
+    /// Of all the codes that have ever been used.
+    pub async fn greatest_distance(&self) -> Result<usize, CatalogError> {
+        let codes = self.catalog.scan(Span::<CodeRecord>::all());
+        codes.try_fold(0, async |most, row| Ok(usize::from(row.record.distance).max(most))).await
     }
 
     pub fn check_width(&self, spec: &str, code: &Code) -> Result<(), Error> {

@@ -65,7 +65,7 @@ impl Collector {
             marks.try_filter(|mark| future::ready(self.is_due(mark.record.since_ms))).chunks(MARKS_AT_ONCE);
         while let Some(marks) = due.next().await {
             let mut marks = marks.into_iter().collect::<Result<Vec<_>, _>>()?;
-            let Some(pins) = self.pins().await else { break };
+            let Some(pins) = self.pins().await? else { break };
             marks.retain(|mark| !pins.contains_key(&mark.key.0));
             let freed = future::try_join_all(marks.into_iter().map(|mark| self.collect(mark))).await?;
             let mut merged = Freed::new();
@@ -86,7 +86,7 @@ impl Collector {
         let mut pages = due.chunks(Batch::MAX_OPERATIONS);
         while let Some(page) = pages.next().await {
             let mut page = page.into_iter().collect::<Result<Vec<_>, _>>()?;
-            let Some(pins) = self.pins().await else { break };
+            let Some(pins) = self.pins().await? else { break };
             page.retain(|row| pins.get(&row.key.0.upload()).is_none_or(|&oldest| oldest >= row.record.by));
             if !page.is_empty() {
                 catalog
@@ -107,8 +107,8 @@ impl Collector {
     }
 
     /// What is in use, or `None` while nothing that a record once named may be freed.
-    async fn pins(&self) -> Option<BTreeMap<UploadId, Version>> {
-        Some(self.stripes.pins.all()).filter(|_| self.stripes.mirror.is_current())
+    async fn pins(&self) -> Result<Option<BTreeMap<UploadId, Version>>, CatalogError> {
+        Ok(self.stripes.pinned().await?.filter(|_| self.stripes.mirror.is_current()))
     }
 
     /// Removes the stripes under one mark, and then the mark. Returns shards still to be deleted.
@@ -159,7 +159,7 @@ impl Collector {
                 return;
             };
             for page in shards.chunks(MAX_PAGE) {
-                if self.stripes.nodes.delete(&node.address, page, self.stripes.fence()).await.is_err() {
+                if self.stripes.nodes.delete(&node.address, page, self.stripes.peers.fence()).await.is_err() {
                     return self.stripes.cluster.report_failure(node.address.id);
                 }
             }
@@ -186,17 +186,17 @@ impl Collector {
     }
 
     async fn sweep(&self, node: &NodeAddress) -> Result<(), SweepError> {
-        let Stripes { catalog, nodes, pins, .. } = &*self.stripes;
+        let Stripes { catalog, nodes, .. } = &*self.stripes;
         let mut after = None;
         loop {
-            let page = nodes.list(node, after, self.stripes.fence()).await?;
+            let page = nodes.list(node, after, self.stripes.peers.fence()).await?;
             let Some(last) = page.last() else { return Ok(()) };
             after = Some(last.id);
             // The order matters. Whoever wrote a listed shard held a pin from before it was listed until
             // after its commit. So once the pin is seen to be gone, the catalog has the final word.
             let settled = page.iter().filter(|shard| Duration::from_millis(shard.age_ms) >= self.grace);
             let mut orphans = BTreeSet::from_iter(settled.map(|shard| shard.id));
-            let pins = pins.all();
+            let Some(pins) = self.stripes.pinned().await? else { return Ok(()) };
             orphans.retain(|shard| !pins.contains_key(&shard.stripe().upload()));
             let (Some(first), Some(last)) = (orphans.first(), orphans.last()) else { continue };
             let (first, last) = (first.stripe(), last.stripe());
@@ -219,9 +219,9 @@ impl Collector {
             while let Some(row) = rows.try_next().await? {
                 row.record.shards(row.key.0).for_each(|(_, shard)| _ = orphans.remove(&shard));
             }
-            if !orphans.is_empty() {
+            if !orphans.is_empty() && self.stripes.cluster.is_current().await? {
                 tracing::info!("freeing {} unreferenced shards on node {}", orphans.len(), node.address);
-                nodes.delete(node, &Vec::from_iter(orphans), self.stripes.fence()).await?;
+                nodes.delete(node, &Vec::from_iter(orphans), self.stripes.peers.fence()).await?;
             }
         }
     }
@@ -250,7 +250,7 @@ impl Collector {
         let Some(shard) = row.record.shards.get_mut(listed.id.index()).filter(fits) else { return Ok(false) };
         *shard = Shard { digest: listed.digest, home: Some(Home::of(node, listed.id)) };
         if !holds_another && self.stripes.catalog.commit(Batch::new().update(&row)).await?.is_some() {
-            self.stripes.damage.notify_one();
+            self.stripes.damage.raise();
         }
         Ok(true)
     }

@@ -130,7 +130,7 @@ impl Stripes {
                     damage.unwrap_or("it is sound after all")
                 );
                 self.damaged_shards.inc_by(damage.is_some().into());
-                self.damage.notify_one();
+                self.damage.raise();
                 return Ok(true);
             }
         }

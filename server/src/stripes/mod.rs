@@ -1,5 +1,6 @@
 //! Bytes to shards and back. This layer knows parts and stripes, but no object's name.
 
+mod activity;
 mod codecs;
 mod collector;
 mod fetches;
@@ -23,10 +24,11 @@ use fano_codes::ShardSet;
 use fano_daemon::metrics::Registry;
 use fano_daemon::uncancellable;
 use fano_protocol::StripeId;
-use fano_protocol::node::{Fence, ShardAt};
+use fano_protocol::node::ShardAt;
+use parking_lot::Mutex;
 use prometheus::IntCounter;
-use tokio::sync::Notify;
 
+use self::activity::Hearsay;
 pub use self::codecs::{Codec, Codecs};
 pub use self::collector::Collector;
 pub use self::layout::Layout;
@@ -37,11 +39,13 @@ pub use self::reader::Contents;
 pub use self::writer::Staged;
 use self::writes::{Writes, Writing};
 pub use self::zones::Zones;
+use crate::alarm::Alarm;
 use crate::budget::{Budget, Busy};
 use crate::catalog::records::{Home, Stripe};
 use crate::catalog::{Batch, Catalog, CatalogError};
 use crate::cluster::Cluster;
 use crate::mirror::{Mirror, MirrorError};
+use crate::peers::Peers;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -66,7 +70,7 @@ pub enum Error {
         "a patch may cross at most {MAX_PATCHED_STRIPES} stripes, and every append ends one; send it in pieces"
     )]
     TooManyStripes,
-    #[error("the disk of the server's catalog is full; reads and deletes still work")]
+    #[error("the server's catalog is full; reads and deletes still work")]
     CatalogFull,
     #[error(transparent)]
     Mirror(#[from] MirrorError),
@@ -84,8 +88,10 @@ pub struct Stripes {
     pub pins: Pins,
     pub writes: Writes,
     pub mirror: Arc<Mirror>,
-    /// Signalled when a stripe is known to be short of a shard.
-    pub damage: Notify,
+    pub peers: Peers,
+    pub hearsay: Mutex<Hearsay>,
+    /// Raised when a stripe is known to be short of a shard.
+    pub damage: Alarm,
     pub memory: Budget,
     pace: Pace,
     rewritten_stripes: IntCounter,
@@ -98,6 +104,7 @@ impl Stripes {
     pub fn new(
         catalog: Catalog,
         cluster: Arc<Cluster>,
+        peers: Peers,
         nodes: NodeClient,
         memory: Budget,
         hedge_budget_percent: u8,
@@ -114,7 +121,9 @@ impl Stripes {
             cluster,
             nodes,
             pins: Pins::default(),
-            damage: Notify::new(),
+            peers,
+            hearsay: Mutex::default(),
+            damage: Alarm::default(),
             memory,
             pace: Pace::new(hedge_budget_percent, registry),
             rewritten_stripes: registry.counter(
@@ -126,10 +135,6 @@ impl Stripes {
             degraded_writes: registry
                 .counter("fano_degraded_writes_total", "Stripes written with a shard missing"),
         }
-    }
-
-    pub fn fence(&self) -> Fence {
-        Fence::default()
     }
 
     /// Where a shard is, if it is anywhere.
@@ -153,7 +158,7 @@ impl Stripes {
             if is_degraded
                 || writings.iter().any(|writing| !writing.nodes().is_subset(&stripes.cluster.living()))
             {
-                stripes.damage.notify_one();
+                stripes.damage.raise();
             }
             Ok(committed?)
         })

@@ -1,6 +1,6 @@
 //! Clients that write, patch, read and delete at random, and note what they see.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use fastrand::Rng;
@@ -13,6 +13,8 @@ use crate::harness::*;
 /// A few are fought over, and the rest lie still for long enough to need repair.
 pub const KEYS: u64 = 200;
 const HOT_KEYS: u64 = 6;
+/// Only where a request that is given up on may take effect later.
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// The low half of a value is zero as uploaded. Each patch counts up its top byte, and fills the rest at random.
 const PATCH_BITS: u64 = u32::MAX as u64;
@@ -30,6 +32,15 @@ fn contents(value: u64) -> (Bytes, usize) {
     };
     let patched = random_bytes(length + (upload % 97 + if kept == 0 { patches } else { 0 }) as usize, value);
     ([&value.to_le_bytes(), &patched[..], &random_bytes(kept, upload)].concat().into(), 8 + patched.len())
+}
+
+enum Failure {
+    /// What would have changed the key was never sent.
+    Unsent,
+    /// It has taken effect, or never will.
+    Over,
+    /// Whatever is on its way to the catalog may still land.
+    InDoubt,
 }
 
 pub struct Client<'a> {
@@ -54,21 +65,39 @@ impl Client<'_> {
             _ => ("DELETE", None, self.send(self.s3.request(&format!("DELETE {path}"), &[], "")).await),
         };
         let event = match (kind, reply.as_ref().map(|reply| reply.status)) {
-            (_, None) => Event::MayHaveWritten(written),
-            ("conditional PUT", Some(412)) => Event::FoundTaken,
-            ("conditional PUT", Some(200)) => Event::Created(value),
-            (_, Some(200 | 204)) => Event::Wrote(written),
-            _ => panic!("{kind} of {path}: {}", reply.unwrap().text()),
+            (_, Err(_)) => Event::MayHaveWritten(written),
+            ("conditional PUT", Ok(412)) => Event::FoundTaken,
+            ("conditional PUT", Ok(200)) => Event::Created(value),
+            (_, Ok(200 | 204)) => Event::Wrote(written),
+            _ => panic!("{kind} of {path}: {}", reply.ok().unwrap().text()),
         };
-        self.run.history.record(key, started, event);
-        self.run.count(kind, reply.is_some());
-        reply.is_some()
+        self.note_write(kind, key, started, event, reply.err())
+    }
+
+    fn note_write(
+        &self,
+        kind: &str,
+        key: u64,
+        started: Instant,
+        event: Event,
+        failure: Option<Failure>,
+    ) -> bool {
+        match failure {
+            Some(Failure::Unsent) => {}
+            Some(Failure::InDoubt) => self.run.history.record_open(key, started, self.run.doubt, event),
+            Some(Failure::Over) | None => self.run.history.record(key, started, event),
+        }
+        if failure.is_none() {
+            self.run.written_at.lock().unwrap().push(Instant::now());
+        }
+        self.run.count(kind, failure.is_none());
+        failure.is_none()
     }
 
     /// The value and its ETag, or `None` if the request failed.
     pub async fn read(&self, key: u64) -> Option<(Value, String)> {
         let started = Instant::now();
-        let reply = self.send(self.s3.request(&format!("GET b00/{key}"), &[], "")).await;
+        let reply = self.send(self.s3.request(&format!("GET b00/{key}"), &[], "")).await.ok();
         self.run.count("GET", reply.is_some());
         let etag = reply.as_ref()?.header("etag").into();
         let value = reply.filter(|reply| reply.status != 404).map(|reply| {
@@ -88,33 +117,35 @@ impl Client<'_> {
             .send(self.s3.patching(&format!("b00/{key}"), 0, &bytes[..length], &[("if-match", &etag)]))
             .await;
         let event = match &reply {
-            None => Event::MayHavePatched(from, to),
-            Some(reply) if reply.status == 200 => Event::Patched(from, to),
-            Some(reply) if matches!(reply.status, 404 | 412) => Event::FoundOtherThan(from),
-            Some(reply) => panic!("PATCH of {key}: {}", reply.text()),
+            Err(_) => Event::MayHavePatched(from, to),
+            Ok(reply) if reply.status == 200 => Event::Patched(from, to),
+            Ok(reply) if matches!(reply.status, 404 | 412) => Event::FoundOtherThan(from),
+            Ok(reply) => panic!("PATCH of {key}: {}", reply.text()),
         };
-        self.run.history.record(key, started, event);
-        self.run.count("PATCH", reply.is_some());
-        reply.map(drop)
+        self.note_write("PATCH", key, started, event, reply.err()).then_some(())
     }
 
-    async fn upload_in_parts(&self, path: &str, body: Bytes) -> Option<Reply> {
-        let upload = self
-            .send(self.s3.request(&format!("POST {path}?uploads"), &[], ""))
-            .await?
-            .values("UploadId")
-            .remove(0);
+    async fn upload_in_parts(&self, path: &str, body: Bytes) -> Result<Reply, Failure> {
+        let prepare = async |request| self.send(request).await.map_err(|_| Failure::Unsent);
+        let upload = prepare(self.s3.request(&format!("POST {path}?uploads"), &[], "")).await?;
+        let upload = upload.values("UploadId").remove(0);
         let parts = Vec::from_iter(body.chunks(5 * MIB).map(|part| body.slice_ref(part)));
         let parts = Vec::from_iter((1..).zip(&parts));
         for &(number, part) in &parts {
             let target = format!("PUT {path}?partNumber={number}&uploadId={upload}");
-            self.send(self.s3.request(&target, &[], part.clone())).await?.expect(200);
+            prepare(self.s3.request(&target, &[], part.clone())).await?.expect(200);
         }
         self.send(self.s3.completion(path, &upload, &parts, &[])).await
     }
 
-    /// `None` for the failures that faults may cause: a broken connection, or a 503.
-    async fn send(&self, request: Request) -> Option<Reply> {
-        self.s3.try_execute(request).await.ok().filter(|reply| reply.status != 503)
+    /// Faults may cause a broken connection, silence or a 503, and nothing else.
+    async fn send(&self, mut request: Request) -> Result<Reply, Failure> {
+        *request.timeout_mut() = Some(TIMEOUT).filter(|_| !self.run.doubt.is_zero());
+        match self.s3.try_execute(request).await {
+            Ok(reply) if reply.status != 503 => Ok(reply),
+            Ok(reply) if !reply.text().contains("unknown whether") => Err(Failure::Over),
+            Err(error) if error.is_connect() => Err(Failure::Unsent),
+            _ => Err(Failure::InDoubt),
+        }
     }
 }

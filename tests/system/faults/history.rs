@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Mutex;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use todc_utils::{Action, Specification, WGLChecker};
 
@@ -65,7 +65,12 @@ pub struct History(Mutex<BTreeMap<u64, Vec<Operation>>>);
 impl History {
     /// Of an operation that has just ended.
     pub fn record(&self, key: u64, started: Instant, event: Event) {
-        let ended = Instant::now();
+        self.record_open(key, started, Duration::ZERO, event);
+    }
+
+    /// Of one that may take effect for so much longer.
+    pub fn record_open(&self, key: u64, started: Instant, doubt: Duration, event: Event) {
+        let ended = Instant::now() + doubt;
         self.0.lock().unwrap().entry(key).or_default().push((started, ended, event));
     }
 

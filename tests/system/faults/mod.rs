@@ -5,26 +5,22 @@
 
 mod clients;
 mod history;
+mod load;
 
-use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use rustix::process::Signal;
-use tokio::sync::RwLock;
 use tokio::time::sleep;
 
-use self::clients::{Client, KEYS};
-use self::history::History;
+pub use self::load::{DOUBT_WITH_ETCD, Run};
 use crate::harness::*;
 
-const CLIENTS: usize = 6;
 /// The bucket is recoded back and forth between these. The first bears fewer losses.
 const CODES: [&str; 2] = ["hamming:4,5", "rs:6,4"];
 const SHARDS: u64 = 10;
 const TOLERANCE: usize = 2;
+pub const ETCD_MEMBERS: usize = 3;
 
 #[derive(Clone, Copy, Debug)]
 enum Fault {
@@ -33,25 +29,16 @@ enum Fault {
     Wipe,
     KillServer,
     FreezeServer,
+    KillDaemon,
+    FreezeDaemon,
+    KillEtcd,
+    FreezeEtcd,
     KillEverything,
 }
 
-#[derive(Default)]
-struct Run {
-    history: History,
-    /// How often each thing was done, and how often it failed.
-    counts: Mutex<BTreeMap<String, (u64, u64)>>,
-    /// Shared by each operation while it lasts.
-    operating: RwLock<()>,
-    is_over: AtomicBool,
-}
-
-impl Run {
-    fn count(&self, what: &str, succeeded: bool) {
-        let mut counts = self.counts.lock().unwrap();
-        let (done, failed) = counts.entry(what.into()).or_default();
-        (*done, *failed) = (*done + 1, *failed + u64::from(!succeeded));
-    }
+struct Victims {
+    cluster: Cluster,
+    etcd: Option<Etcd>,
 }
 
 fn setting(name: &str) -> Option<u64> {
@@ -60,103 +47,114 @@ fn setting(name: &str) -> Option<u64> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_history_is_linearizable_and_every_stripe_ends_whole() {
+    check(None).await;
+}
+
+/// With etcd, there are two gateways and two repair daemons.
+pub async fn check(etcd: Option<Etcd>) {
+    use Fault::*;
     let mut rng = Rng::with_seed(setting("FAULT_SEED").unwrap_or(1));
     let at_least = Duration::from_secs(setting("FAULT_SECONDS").unwrap_or(0));
-    let setup = Setup {
-        nodes: 12,
-        code: CODES[0],
-        dead_after: "2s",
-        server_flags: &["--gc-grace", "1s"],
-        ..Setup::default()
-    };
+    let mut faults =
+        vec![Kill, Kill, Freeze, Freeze, Wipe, Wipe, KillServer, FreezeServer, KillEverything, KillServer];
+    let (catalog, mut flags) = (etcd.as_ref().map(Etcd::address), vec!["--gc-grace", "1s"]);
+    flags.extend(catalog.iter().flat_map(|catalog| ["--catalog", catalog, "--roles", "gateway"]));
+    let setup =
+        Setup { nodes: 12, code: CODES[0], dead_after: "2s", server_flags: &flags, ..Setup::default() };
     let mut cluster = setup.start().await;
-    let run = Arc::<Run>::default();
-    let clients = Vec::from_iter(
-        (0..CLIENTS).map(|_| tokio::spawn(keep_busy(run.clone(), cluster.s3.clone(), rng.fork()))),
-    );
+    let (mut gateways, mut doubt) = (vec![cluster.s3.clone()], Duration::ZERO);
+    if etcd.is_some() {
+        gateways.push(cluster.add_server("gateway").await);
+        cluster.add_server("repair").await;
+        cluster.add_server("repair").await;
+        faults.extend([KillDaemon, FreezeDaemon, KillEtcd, FreezeEtcd]);
+        doubt = DOUBT_WITH_ETCD;
+    }
+    let (run, mut victims) = (Run::start(&gateways, doubt, &mut rng), Victims { cluster, etcd });
 
     let started = Instant::now();
     loop {
-        use Fault::*;
-        let mut faults =
-            [Kill, Kill, Freeze, Freeze, Wipe, Wipe, KillServer, FreezeServer, KillEverything, KillServer];
         rng.shuffle(&mut faults);
         for (together, code) in faults.chunks(TOLERANCE).zip(CODES.iter().cycle()) {
-            run.count("recode", cluster.admin.recode("b00", code).await.is_ok());
-            inflict(&mut cluster, together, &mut rng, &run).await;
+            run.count("recode", victims.cluster.admin.recode("b00", code).await.is_ok());
+            victims.inflict(together, &mut rng, &run).await;
         }
         if started.elapsed() >= at_least {
             break;
         }
     }
-    run.is_over.store(true, Ordering::Relaxed);
-    futures::future::try_join_all(clients).await.unwrap();
+    run.stop().await;
+    let cluster = &mut victims.cluster;
     eventually("the recode has finished", async || {
         !cluster.admin.recode_progress("b00").await.unwrap().running
     })
     .await;
 
-    read_every_key(&cluster, &run).await;
-    assert_eq!(run.history.violations(), [0; 0], "these keys' histories are not linearizable");
-    expect_no_shard_missing_or_orphaned(&cluster).await;
+    assert_eq!(run.violations(&cluster.s3).await, [0; 0], "these keys' histories are not linearizable");
+    expect_no_shard_missing_or_orphaned(cluster).await;
 
     cluster.until_mirrored().await;
-    cluster.server.kill();
+    cluster.servers().for_each(Process::kill);
     cluster.nodes[..TOLERANCE].iter_mut().for_each(Process::wipe);
-    cluster.lose_the_catalog();
-    read_every_key(&cluster, &run).await;
-    assert_eq!(run.history.violations(), [0; 0], "recovery changed these keys");
+    match catalog {
+        None => cluster.lose_the_catalog(),
+        Some(catalog) => {
+            let (folder, fresh) = (cluster.server.dir.display().to_string(), format!("{catalog}/recovered"));
+            cluster.recover(&[]).unwrap();
+            cluster.command(&["catalog", "copy", &folder, &fresh]).unwrap();
+            cluster.server.set_flag("--catalog", &fresh);
+            cluster.restart_server();
+        }
+    }
+    assert_eq!(run.violations(&cluster.s3).await, [0; 0], "recovery changed these keys");
 
     println!("in {:.0?}:", started.elapsed());
-    for (what, (done, failed)) in run.counts.lock().unwrap().iter() {
-        println!("{done:7} {what} ({failed} failed)");
-        assert!(failed < done, "no {what} succeeded");
-    }
+    run.report();
 }
 
-async fn keep_busy(run: Arc<Run>, s3: S3, mut rng: Rng) {
-    let client = Client { run: &run, s3 };
-    while !run.is_over.load(Ordering::Relaxed) {
-        let operating = run.operating.read().await;
-        let succeeded = client.act(&mut rng).await;
-        drop(operating);
-        if !succeeded {
-            sleep(Duration::from_millis(100)).await;
+impl Victims {
+    /// Lets the faults overlap, for less or more than `--dead-after` and a lease, and returns once the cluster is whole.
+    async fn inflict(&mut self, faults: &[Fault], rng: &mut Rng, run: &Run) {
+        let Self { cluster, etcd } = self;
+        let daemon = cluster.peer_on_duty().await.unwrap_or(1);
+        for (&fault, node) in faults.iter().zip(rng.choose_multiple(0..cluster.nodes.len(), faults.len())) {
+            sleep(Duration::from_millis(rng.u64(..1000))).await;
+            let (gateway, member) =
+                (rng.usize(..if etcd.is_some() { 2 } else { 1 }), rng.usize(..ETCD_MEMBERS));
+            match fault {
+                Fault::Kill => cluster.nodes[node].kill(),
+                Fault::Wipe => cluster.nodes[node].wipe(),
+                Fault::Freeze => cluster.nodes[node].signal(Signal::STOP),
+                Fault::KillServer => cluster.servers().nth(gateway).unwrap().kill(),
+                Fault::FreezeServer => cluster.servers().nth(gateway).unwrap().signal(Signal::STOP),
+                Fault::KillDaemon => cluster.peers[daemon].kill(),
+                Fault::FreezeDaemon => cluster.peers[daemon].signal(Signal::STOP),
+                Fault::KillEtcd => etcd.as_mut().unwrap().kill(member),
+                Fault::FreezeEtcd => etcd.as_ref().unwrap().signal(member, Signal::STOP),
+                Fault::KillEverything => {
+                    cluster.servers().for_each(Process::kill);
+                    cluster.nodes.iter_mut().for_each(Process::kill);
+                    etcd.iter_mut().for_each(|etcd| (0..ETCD_MEMBERS).for_each(|member| etcd.kill(member)));
+                }
+            }
+            run.count(&format!("fault: {fault:?}"), true);
         }
-    }
-}
+        sleep(Duration::from_millis(rng.u64(..if etcd.is_some() { 10_000 } else { 3500 }))).await;
 
-/// Lets the faults overlap, for less or more than `--dead-after`, and returns once the cluster is whole.
-async fn inflict(cluster: &mut Cluster, faults: &[Fault], rng: &mut Rng, run: &Run) {
-    for (&fault, victim) in faults.iter().zip(rng.choose_multiple(0..cluster.nodes.len(), faults.len())) {
-        sleep(Duration::from_millis(rng.u64(..1000))).await;
-        let (node, server) = (&mut cluster.nodes[victim], &mut cluster.server);
-        match fault {
-            Fault::Kill => node.kill(),
-            Fault::Wipe => node.wipe(),
-            Fault::Freeze => node.signal(Signal::STOP),
-            Fault::KillServer => server.kill(),
-            Fault::FreezeServer => server.signal(Signal::STOP),
-            Fault::KillEverything => cluster.nodes.iter_mut().chain([server]).for_each(Process::kill),
+        if let Some(etcd) = etcd {
+            etcd.revive().await;
         }
-        run.count(&format!("fault: {fault:?}"), true);
-    }
-    sleep(Duration::from_millis(rng.u64(..3500))).await;
-    cluster.nodes.iter().for_each(|node| node.signal(Signal::CONT));
-    cluster.server.signal(Signal::CONT);
-    if !cluster.server.is_running() {
-        cluster.restart_server();
-    }
-    cluster.nodes.iter_mut().filter(|node| !node.is_running()).for_each(Process::start);
-    // A write that began under these faults may yet commit with a shard missing.
-    drop(run.operating.write().await);
-    cluster.until_settled().await;
-}
-
-async fn read_every_key(cluster: &Cluster, run: &Run) {
-    let client = Client { run, s3: cluster.s3.clone() };
-    for key in 0..KEYS {
-        assert!(client.read(key).await.is_some(), "key {key} cannot be read");
+        if !cluster.server.is_running() {
+            cluster.restart_server();
+        }
+        let revive = |process: &mut Process| {
+            if process.is_running() { process.signal(Signal::CONT) } else { process.start() }
+        };
+        cluster.servers().for_each(revive);
+        cluster.nodes.iter_mut().for_each(revive);
+        // A write that began under these faults may yet commit with a shard missing.
+        run.flush().await;
+        cluster.until_settled().await;
     }
 }
 

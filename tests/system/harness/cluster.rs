@@ -43,6 +43,8 @@ impl Default for Setup<'_> {
 
 pub struct Cluster {
     pub server: Process,
+    /// Further servers, on the same catalog.
+    pub peers: Vec<Process>,
     pub nodes: Vec<Process>,
     /// Signs its requests if the cluster is locked.
     pub s3: S3,
@@ -62,11 +64,7 @@ impl Setup<'_> {
     }
 
     pub async fn start_in(self, dir: TempDir) -> Cluster {
-        // An address of its own keeps the cluster's ports free for it across restarts.
-        let host = match cfg!(target_os = "linux") {
-            true => format!("127.{}.{}.{}", fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255)),
-            false => "127.0.0.1".into(),
-        };
+        let host = own_host();
         let mut variables = vec![("FANO_CLUSTER_SECRET", CLUSTER_SECRET.to_owned())];
         variables.extend(
             [("FANO_ACCESS_KEY", ACCESS_KEY), ("FANO_SECRET_KEY", SECRET_KEY)]
@@ -113,12 +111,21 @@ impl Setup<'_> {
                 self.node_flags,
             ),
             server,
+            peers: Vec::new(),
             nodes: Vec::new(),
             dir,
         };
         (0..self.nodes).for_each(|_| _ = cluster.add_node(&[]));
         cluster.until_all_up().await;
         cluster
+    }
+}
+
+/// An address of its own keeps a cluster's ports free for it across restarts.
+pub fn own_host() -> String {
+    match cfg!(target_os = "linux") {
+        true => format!("127.{}.{}.{}", fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255)),
+        false => "127.0.0.1".into(),
     }
 }
 
@@ -134,7 +141,7 @@ fn strings(first: &[&str], second: &[&str]) -> Vec<String> {
 }
 
 /// Returns the authority's certificate.
-fn issue_certificates(dir: &Path, host: &str) -> String {
+pub(super) fn issue_certificates(dir: &Path, host: &str) -> String {
     let mut authority = rcgen::CertificateParams::default();
     authority.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
     authority.key_usages = vec![rcgen::KeyUsagePurpose::KeyCertSign];
@@ -146,6 +153,9 @@ fn issue_certificates(dir: &Path, host: &str) -> String {
         rcgen::CertificateParams::new([host.into(), "127.0.0.1".into()]).unwrap(),
     );
     leaf.use_authority_key_identifier_extension = true;
+    // etcd would take a common name for a user's.
+    leaf.distinguished_name.remove(rcgen::DnType::CommonName);
+    leaf.distinguished_name.push(rcgen::DnType::OrganizationName, "test");
     for (file, pem) in [
         ("ca.pem", authority.pem()),
         ("cert.pem", leaf.signed_by(&key, &authority).unwrap().pem()),
@@ -183,12 +193,38 @@ impl Cluster {
         self.nodes.len() - 1
     }
 
+    /// Starts a server like the first, and returns once it hears every node. The client is for its first port.
+    pub async fn add_server(&mut self, roles: &str) -> S3 {
+        let (dir, first) = (self.path(&format!("peer{}", self.peers.len())), &self.server);
+        let mut peer = Process::new(dir, first.arguments.clone(), first.variables.clone());
+        let any_port = format!("{}:0", first.address().rsplit_once(':').unwrap().0);
+        for (flag, value) in [("--listen", &*any_port), ("--admin-listen", &any_port), ("--roles", roles)] {
+            peer.set_flag(flag, value);
+        }
+        peer.start();
+        peer.keep_ports();
+        let s3 = self.s3.at(&peer.urls[0]);
+        self.peers.push(peer);
+        self.until_all_up().await;
+        s3
+    }
+
+    pub fn servers(&mut self) -> impl Iterator<Item = &mut Process> {
+        [&mut self.server].into_iter().chain(&mut self.peers)
+    }
+
+    /// The place in `peers` of the repair daemon on duty.
+    pub async fn peer_on_duty(&self) -> Option<usize> {
+        let daemon = self.admin.status().await.ok()?.servers.into_iter().find(|server| server.on_duty)?;
+        self.peers.iter().position(|peer| peer.urls.contains(&daemon.url))
+    }
+
     pub async fn status(&self) -> Status {
         self.admin.status().await.unwrap()
     }
 
     pub async fn until(&self, what: &str, holds: impl Fn(&Status) -> bool) {
-        eventually(what, async || holds(&self.status().await)).await;
+        eventually(what, async || self.admin.status().await.is_ok_and(|status| holds(&status))).await;
     }
 
     fn shows(status: &Status, node: &Process, state: NodeState) -> bool {
@@ -201,6 +237,13 @@ impl Cluster {
             running().all(|node| Self::shows(status, node, NodeState::Up))
         })
         .await;
+        for peer in self.peers.iter().filter(|peer| peer.is_running()) {
+            eventually("every server hears them", async || {
+                let metrics = self.http.metrics(peer.urls.last().unwrap()).await.unwrap_or_default();
+                metric(&metrics, r#"fano_nodes{state="up"}"#) == running().count() as u64
+            })
+            .await;
+        }
     }
 
     /// Waits until the stopped nodes are declared dead, and no stripe is degraded.

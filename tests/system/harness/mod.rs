@@ -2,6 +2,7 @@
 
 mod cluster;
 mod contents;
+mod etcd;
 mod process;
 mod s3;
 
@@ -10,7 +11,8 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-pub use self::cluster::{ACCESS_KEY, ADMIN_TOKEN, CLUSTER_SECRET, Cluster, SECRET_KEY, Setup};
+pub use self::cluster::{ACCESS_KEY, ADMIN_TOKEN, CLUSTER_SECRET, Cluster, SECRET_KEY, Setup, own_host};
+pub use self::etcd::Etcd;
 pub use self::process::{Process, fano, run};
 pub use self::s3::{Reply, S3, md5_hex};
 

@@ -78,7 +78,9 @@ impl Process {
 
     /// Has it listen where it does now whenever it starts again.
     pub fn keep_ports(&mut self) {
-        for (flag, url) in ["--listen", "--admin-listen"].into_iter().zip(self.urls.clone()) {
+        let is_server_without_s3 = self.arguments[0] == "server" && self.urls.len() == 1;
+        let flags = ["--listen", "--admin-listen"].into_iter().skip(is_server_without_s3.into());
+        for (flag, url) in flags.zip(self.urls.clone()) {
             self.set_flag(flag, url.split_once("://").unwrap().1);
         }
     }

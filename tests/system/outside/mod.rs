@@ -1,6 +1,10 @@
 //! Tests that need other programs. A missing program fails its test.
 
 mod clients;
+mod compose;
 mod containers;
+mod etcd;
+mod failover;
+mod monitoring;
 mod small_disks;
 mod syscalls;

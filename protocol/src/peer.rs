@@ -1,0 +1,33 @@
+//! What servers that share a catalog say to each other.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use crate::admin::{StripeCounts, Tolerance};
+use crate::{NodeId, SessionId, UploadId, Version};
+
+/// What a server is doing and has seen that the catalog does not show, and that the repair daemon must know.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Activity {
+    pub session: SessionId,
+    /// The uploads that it is reading or writing, each with the oldest of its versions that is in use.
+    pub pins: BTreeMap<UploadId, Version>,
+    /// The nodes that are draining, and that it is no longer writing to.
+    pub done_with: BTreeSet<NodeId>,
+    /// The milliseconds since each node's last heartbeat.
+    pub silences: BTreeMap<NodeId, u64>,
+    /// Grows whenever some record may have got too few copies.
+    pub shortfalls: u64,
+    /// Grows whenever some stripe may have come short of a shard.
+    pub damage: u64,
+}
+
+/// How the data is doing, as the repair daemon on duty knows it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Health {
+    pub stripes: StripeCounts,
+    pub tolerance: Tolerance,
+    pub waiting: Vec<String>,
+    pub is_mirrored: bool,
+}

@@ -1,0 +1,70 @@
+//! The metrics that are worked out when they are scraped.
+
+use fano_daemon::metrics::Registry;
+use fano_protocol::admin::NodeState;
+use fano_protocol::peer::Health;
+use prometheus::{IntGauge, IntGaugeVec};
+
+use crate::stripes::Stripes;
+
+pub struct Gauges {
+    nodes: IntGaugeVec,
+    stripes: IntGauge,
+    degraded_stripes: IntGauge,
+    lost_stripes: IntGauge,
+    exposed_stripes: IntGauge,
+    mirrored: IntGauge,
+    used_bytes: IntGauge,
+    limit_bytes: IntGauge,
+    on_duty: IntGauge,
+}
+
+impl Gauges {
+    pub fn new(registry: &Registry) -> Self {
+        let gauge = |name, help| registry.gauge(name, help);
+        Self {
+            nodes: registry.gauges("fano_nodes", "Nodes in each state", &["state"]),
+            stripes: gauge("fano_stripes", "Stripes of objects and of unfinished multipart uploads"),
+            degraded_stripes: gauge(
+                "fano_degraded_stripes",
+                "Stripes with a shard missing, damaged or on a dead node",
+            ),
+            lost_stripes: gauge("fano_lost_stripes", "Stripes that cannot be read"),
+            exposed_stripes: gauge(
+                "fano_zone_exposed_stripes",
+                "Stripes that the loss of one zone would make unreadable",
+            ),
+            mirrored: gauge(
+                "fano_catalog_mirrored",
+                "1 while every record of the catalog has its copies on the nodes",
+            ),
+            used_bytes: gauge("fano_catalog_used_bytes", "In use in etcd, or on the catalog's disk"),
+            limit_bytes: gauge("fano_catalog_limit_bytes", "etcd's quota, or the size of the catalog's disk"),
+            on_duty: gauge("fano_repair_on_duty", "1 on the server that acts as the repair daemon"),
+        }
+    }
+
+    /// What this server knows without asking anyone.
+    pub fn show(&self, stripes: &Stripes) {
+        let (nodes, space) = (stripes.cluster.nodes(), stripes.catalog.space());
+        for state in NodeState::ALL {
+            self.nodes
+                .with_label_values(&[state.as_str()])
+                .set(nodes.iter().filter(|node| node.state == state).count() as i64);
+        }
+        self.used_bytes.set(space.used_bytes as i64);
+        self.limit_bytes.set(space.limit_bytes as i64);
+        self.on_duty.set(stripes.peers.is_on_duty().into());
+        if stripes.peers.is_on_duty() {
+            self.mirrored.set(stripes.mirror.is_current().into());
+        }
+    }
+
+    pub fn show_health(&self, health: &Health) {
+        self.stripes.set(health.stripes.total as i64);
+        self.degraded_stripes.set(health.stripes.degraded as i64);
+        self.lost_stripes.set(health.stripes.lost as i64);
+        self.exposed_stripes.set(health.tolerance.stripes_exposed_to_a_zone as i64);
+        self.mirrored.set(health.is_mirrored.into());
+    }
+}

@@ -1,0 +1,98 @@
+//! Copies a whole catalog, as it was at one moment, to a place that holds none.
+
+use futures::TryStreamExt;
+use serde::Serialize;
+
+use super::cursor::Entries;
+use super::records::{Identity, Object, Server, Standing};
+use super::{Batch, Catalog, CatalogError, FOLDER, Place, Row, Span, Table, keys};
+
+#[derive(Debug, thiserror::Error)]
+pub enum CopyError {
+    #[error("there is no catalog to copy there")]
+    NoSource,
+    #[error("the destination holds a catalog already; choose an empty folder, or another name in etcd")]
+    Exists,
+    #[error("something else wrote to the destination meanwhile")]
+    Disturbed,
+    #[error("cannot read the source: {0}")]
+    Source(CatalogError),
+    #[error("cannot write the copy: {0}")]
+    Destination(#[from] CatalogError),
+}
+
+#[derive(Debug, Default, Serialize)]
+pub struct Copied {
+    pub records: u64,
+    pub objects: u64,
+    /// Of keys and values.
+    pub bytes: u64,
+    /// Those that are running on the source. Their next change outdates the copy.
+    pub servers: u64,
+}
+
+pub async fn copy_catalog(from: &Place, to: &Place) -> Result<Copied, CopyError> {
+    if matches!(from, Place::Folder(dir) if !dir.join(FOLDER).exists()) {
+        return Err(CopyError::NoSource);
+    }
+    let source = Catalog::open(from).await.map_err(CopyError::Source)?;
+    let copied = copy_from(&source, to).await;
+    source.end().await;
+    copied
+}
+
+async fn copy_from(source: &Catalog, to: &Place) -> Result<Copied, CopyError> {
+    let identity =
+        source.get::<Identity>(&()).await.map_err(CopyError::Source)?.ok_or(CopyError::NoSource)?.record;
+    if identity.standing == Standing::Unfinished {
+        return Err(CopyError::Source(CatalogError::Unfinished));
+    }
+    let copy = Catalog::open(to).await?;
+    let copied = fill(source, &identity, &copy).await;
+    copy.end().await;
+    copied
+}
+
+async fn fill(source: &Catalog, identity: &Identity, copy: &Catalog) -> Result<Copied, CopyError> {
+    let mark = claim(copy, identity).await?;
+    let guarded = || Batch::new().expect_unchanged(&mark);
+    let commit = async |batch| copy.commit(batch).await?.map(drop).ok_or(CopyError::Disturbed);
+
+    let (mut batch, mut leftovers) = (guarded(), Entries::new(copy.0.clone(), keys::all_tables(), None));
+    while let Some(entry) = leftovers.next().await? {
+        batch.writes.extend((entry.key[0] != Identity::LETTER).then_some((entry.key, None)));
+        if batch.is_full() {
+            commit(std::mem::replace(&mut batch, guarded())).await?;
+        }
+    }
+    commit(std::mem::replace(&mut batch, guarded())).await?;
+
+    let servers = source.scan(Span::<Server>::all()).try_fold(0, async |count, _| Ok(count + 1));
+    let mut copied = Copied { servers: servers.await.map_err(CopyError::Source)?, ..Copied::default() };
+    let (now, revision) = source.0.moment().await.map_err(CopyError::Source)?;
+    let mut entries = Entries::new(source.0.clone(), keys::all_tables(), Some(now));
+    while let Some(entry) = entries.next().await.map_err(CopyError::Source)? {
+        if ![Identity::LETTER, Server::LETTER].contains(&entry.key[0]) {
+            copied.records += 1;
+            copied.objects += u64::from(entry.key[0] == Object::LETTER);
+            copied.bytes += entry.bytes() as u64;
+            batch = batch.restore(&entry.key, &entry.value);
+        }
+        if batch.is_full() {
+            commit(std::mem::replace(&mut batch, guarded())).await?;
+        }
+    }
+    commit(batch.put(&(), &identity.of_copy(identity.stamp_base + revision.0))).await.map(|()| copied)
+}
+
+/// Marks the destination as unfinished. Half a catalog must never pass for a whole one, or the other half's shards
+/// would be collected.
+async fn claim(copy: &Catalog, identity: &Identity) -> Result<Row<Identity>, CopyError> {
+    let found = copy.get::<Identity>(&()).await?;
+    if found.as_ref().is_some_and(|row| row.record.standing != Standing::Unfinished) {
+        return Err(CopyError::Exists);
+    }
+    let record = Identity { standing: Standing::Unfinished, ..Identity::new(identity.cluster) };
+    let batch = Batch::new().expect::<Identity>(&(), found.map(|row| row.revision)).put(&(), &record);
+    Ok(Row { key: (), record, revision: copy.commit(batch).await?.ok_or(CopyError::Disturbed)? })
+}

@@ -1,0 +1,178 @@
+//! Gets a request to some member of etcd, logged in, and says what a failure means.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use fano_client::Http;
+use fano_protocol::Secret;
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+use tokio::time::Instant;
+
+use super::wire::{Login, Refusal};
+use super::{EtcdConfig, EtcdError};
+
+/// Long enough for etcd to elect a leader after one has frozen.
+const PATIENCE: Duration = Duration::from_secs(8);
+/// For each member's first try. One that says nothing may be frozen, or cut off.
+const FIRST_TRY: Duration = Duration::from_millis(1500);
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+
+pub struct Members {
+    http: reqwest::Client,
+    pub urls: Vec<String>,
+    /// Moves on when the member that it names fails.
+    preferred: AtomicUsize,
+    login: Option<(String, Secret)>,
+    token: Mutex<Option<String>>,
+}
+
+/// The tries of one request.
+pub struct Tries {
+    deadline: Instant,
+    made: usize,
+}
+
+impl Members {
+    pub fn new(config: &EtcdConfig) -> Result<Self, EtcdError> {
+        let http = match config.urls.iter().any(|url| url.starts_with("https:")) {
+            true => Http::with_identity(config.ca_pem.as_deref(), config.identity_pem.as_deref()),
+            false => Ok(Http::plain()),
+        };
+        Ok(Self {
+            http: http.map_err(|error| EtcdError::Refused(error.to_string()))?.into(),
+            urls: config.urls.clone(),
+            preferred: fastrand::usize(..config.urls.len()).into(),
+            login: config.login.clone(),
+            token: Mutex::default(),
+        })
+    }
+
+    /// For a request that does no harm if it arrives twice.
+    pub async fn ask<T: DeserializeOwned>(&self, route: &str, request: &Value) -> Result<T, EtcdError> {
+        let (mut tries, request) = (Tries::new(), request.to_string().into());
+        loop {
+            match self.try_next(route, &request, tries.timeout(self)).await {
+                Err(EtcdError::Unreachable(_)) if tries.pause().await => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// One try, of the member that answered last.
+    pub async fn try_next<T: DeserializeOwned>(
+        &self,
+        route: &str,
+        request: &Bytes,
+        timeout: Duration,
+    ) -> Result<T, EtcdError> {
+        let member = self.preferred.load(Ordering::Relaxed);
+        let outcome = self.try_at(&self.urls[member], route, request, timeout).await;
+        if let Err(EtcdError::Unreachable(reason)) = &outcome {
+            tracing::debug!("etcd at {} failed: {reason}", self.urls[member]);
+            let next = (member + 1) % self.urls.len();
+            _ = self.preferred.compare_exchange(member, next, Ordering::Relaxed, Ordering::Relaxed);
+        }
+        outcome
+    }
+
+    pub async fn try_at<T: DeserializeOwned>(
+        &self,
+        url: &str,
+        route: &str,
+        request: &Bytes,
+        timeout: Duration,
+    ) -> Result<T, EtcdError> {
+        let token = self.token.lock().clone();
+        if self.login.is_none() || token.is_some() {
+            match self.post(url, route, request.clone(), token, timeout).await {
+                Err(EtcdError::Login(_)) if self.login.is_some() => {}
+                outcome => return outcome,
+            }
+        }
+        // The token has run out, or there is none yet.
+        let login = self
+            .login
+            .as_ref()
+            .map(|(name, password)| json!({ "name": name, "password": password.expose() }));
+        let Login { token } =
+            self.post(url, "auth/authenticate", json!(login).to_string().into(), None, timeout).await?;
+        *self.token.lock() = Some(token.clone());
+        self.post(url, route, request.clone(), Some(token), timeout).await
+    }
+
+    /// A gauge of the member that answered last.
+    pub async fn metric(&self, name: &str) -> Option<f64> {
+        let url = &self.urls[self.preferred.load(Ordering::Relaxed)];
+        let text =
+            self.http.get(format!("{url}/metrics")).timeout(PATIENCE).send().await.ok()?.text().await.ok()?;
+        text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok())
+    }
+
+    async fn post<T: DeserializeOwned>(
+        &self,
+        url: &str,
+        route: &str,
+        body: Bytes,
+        token: Option<String>,
+        timeout: Duration,
+    ) -> Result<T, EtcdError> {
+        let unreachable = |error| EtcdError::Unreachable(fano_client::Error::from(error).to_string());
+        // A member without a leader then says so at once, instead of waiting for one.
+        let request = self.http.post(format!("{url}/v3/{route}")).header("grpc-metadata-hasleader", "true");
+        let request =
+            token.into_iter().fold(request, |request, token| request.header("authorization", token));
+        let response = request.body(body).timeout(timeout).send().await.map_err(unreachable)?;
+        let (status, answer) = (response.status(), response.bytes().await.map_err(unreachable)?);
+        let parsed = match status.is_success() {
+            true => serde_json::from_slice(&answer).map(Ok),
+            false => serde_json::from_slice::<Refusal>(&answer).map(|refusal| Err(refusal.into())),
+        };
+        parsed.unwrap_or_else(|_| {
+            let answer = String::from_utf8_lossy(&answer);
+            Err(EtcdError::Unreachable(format!("{url} answered {status}: {:.200}", answer.trim())))
+        })
+    }
+}
+
+impl Tries {
+    pub fn new() -> Self {
+        Self { deadline: Instant::now() + PATIENCE, made: 0 }
+    }
+
+    /// Of the next try. Once every member has been slow, it is the request that takes time.
+    pub fn timeout(&mut self, members: &Members) -> Duration {
+        self.made += 1;
+        if self.made <= members.urls.len() { FIRST_TRY } else { 2 * FIRST_TRY }
+    }
+
+    /// False if there is no time for another try.
+    pub async fn pause(&self) -> bool {
+        tokio::time::sleep(RETRY_PAUSE).await;
+        Instant::now() < self.deadline
+    }
+}
+
+impl From<Refusal> for EtcdError {
+    fn from(Refusal { code, message }: Refusal) -> Self {
+        const INVALID_ARGUMENT: u32 = 3;
+        const PERMISSION_DENIED: u32 = 7;
+        const OUT_OF_RANGE: u32 = 11;
+        let says = |words| message.contains(words);
+        match code {
+            _ if says("database space exceeded") => Self::Full,
+            _ if says("lease not found") => Self::Ended,
+            _ if ["auth token", "auth store", "user name is empty", "authentication"]
+                .into_iter()
+                .any(says) =>
+            {
+                Self::Login(message)
+            }
+            _ if says("larger than max") => Self::Refused(message),
+            INVALID_ARGUMENT | PERMISSION_DENIED | OUT_OF_RANGE => Self::Refused(message),
+            _ => Self::Unreachable(message),
+        }
+    }
+}

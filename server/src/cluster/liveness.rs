@@ -1,0 +1,103 @@
+//! Counts each node's silence, and declares it dead.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use fano_client::NodeError;
+use fano_protocol::NodeId;
+
+use super::{Cluster, Member};
+use crate::catalog::records::NodeRecord;
+
+const MISSED_HEARTBEATS_UNTIL_SUSPECT: u32 = 4;
+
+impl Cluster {
+    /// Never returns.
+    pub async fn keep_time(&self) {
+        let tick = self.heartbeat_interval / 2;
+        loop {
+            let before = Instant::now();
+            tokio::time::sleep(tick).await;
+            // If this process was frozen, the silence was its own.
+            let elapsed = before.elapsed().min(2 * tick);
+            for member in self.members.write().values_mut() {
+                member.silent_for += elapsed;
+                member.missing_for += elapsed;
+            }
+        }
+    }
+
+    /// For the repair daemon on duty. Never returns.
+    pub async fn declare_deaths(&self) {
+        let is_due = |member: &Member| !member.record.dead && member.missing_for >= self.dead_after;
+        loop {
+            tokio::time::sleep(self.heartbeat_interval / 4).await;
+            let _recording = self.recording.lock().await;
+            let mut died = Vec::new();
+            for (&id, member) in self.members.write().iter_mut().filter(|(_, member)| is_due(member)) {
+                member.record.dead = true;
+                died.push((id, member.record.address.clone()));
+            }
+            for (id, address) in died {
+                tracing::warn!("node {address} ({id}) is dead: no heartbeat for {:?}", self.dead_after);
+                self.note_change();
+                if let Err(error) = self.amend(id, |record| Some(NodeRecord { dead: true, ..record? })).await
+                {
+                    tracing::warn!("cannot record that node {id} is dead: {error}");
+                }
+            }
+        }
+    }
+
+    /// The milliseconds since the last heartbeat of each node that is not silent.
+    pub fn silences(&self) -> BTreeMap<NodeId, u64> {
+        let members = self.members.read();
+        let heard = members.iter().filter(|(_, member)| member.usage.is_some() && !self.is_silent(member));
+        heard.map(|(&id, member)| (id, member.silent_for.as_millis() as u64)).collect()
+    }
+
+    /// Takes in the [`Cluster::silences`] of another server. A node that only this one cannot hear is not dead.
+    pub fn hear_of(&self, silences: &BTreeMap<NodeId, u64>) {
+        for (id, member) in
+            self.members.write().iter_mut().filter(|(_, member)| member.missing_for < self.dead_after)
+        {
+            if let Some(&ms) = silences.get(id) {
+                member.missing_for = member.missing_for.min(Duration::from_millis(ms));
+            }
+        }
+    }
+
+    /// Waits for nodes that are about to be declared dead, so that those that failed together are
+    /// repaired together although their last heartbeats were not at the same instant.
+    pub async fn settle(&self) {
+        let window = 2 * self.heartbeat_interval + Duration::from_secs(1);
+        let is_dying = |member: &Member| {
+            !member.record.dead && self.is_silent(member) && member.missing_for + window >= self.dead_after
+        };
+        let deadline = Instant::now() + 2 * window;
+        while Instant::now() < deadline && self.members.read().values().any(is_dying) {
+            tokio::time::sleep(self.heartbeat_interval / 4).await;
+        }
+    }
+
+    /// Makes the node suspect until its next heartbeat.
+    pub fn report_failure(&self, id: NodeId) {
+        self.members.write().entry(id).and_modify(|member| member.failing = true);
+    }
+
+    /// The same, if the error is the node's and not one shard's.
+    pub fn report(&self, id: NodeId, error: &NodeError) {
+        if let NodeError::Unavailable(_) = error {
+            self.report_failure(id);
+        }
+    }
+
+    /// Whether the node has missed a heartbeat.
+    pub fn is_overdue(&self, id: NodeId) -> bool {
+        self.members.read().get(&id).is_none_or(|member| member.silent_for > self.heartbeat_interval * 3 / 2)
+    }
+
+    pub(super) fn is_silent(&self, member: &Member) -> bool {
+        member.silent_for > MISSED_HEARTBEATS_UNTIL_SUSPECT * self.heartbeat_interval
+    }
+}

@@ -1,0 +1,88 @@
+//! Clients that keep a cluster busy, and the account of what they saw.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+use tokio::sync::RwLock;
+use tokio::task::JoinHandle;
+
+use super::clients::{Client, KEYS};
+use super::history::History;
+use crate::harness::*;
+
+const CLIENTS: usize = 6;
+/// How long after its client has lost touch a write may reach etcd: well past a lease and an election.
+pub const DOUBT_WITH_ETCD: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+pub struct Run {
+    pub history: History,
+    /// How long a write whose outcome is unknown may take to land.
+    pub doubt: Duration,
+    /// When each write was answered.
+    pub written_at: Mutex<Vec<Instant>>,
+    /// How often each thing was done, and how often it failed.
+    counts: Mutex<BTreeMap<String, (u64, u64)>>,
+    /// Shared by each operation while it lasts.
+    operating: RwLock<()>,
+    is_over: AtomicBool,
+    clients: Mutex<Vec<JoinHandle<()>>>,
+}
+
+impl Run {
+    /// The clients are dealt out among the gateways, and work on the bucket `b00`.
+    pub fn start(gateways: &[S3], doubt: Duration, rng: &mut Rng) -> Arc<Self> {
+        let run = Arc::new(Self { doubt, ..Self::default() });
+        let spawn = |s3: &S3| tokio::spawn(run.clone().keep_busy(s3.clone(), rng.fork()));
+        *run.clients.lock().unwrap() = gateways.iter().cycle().take(CLIENTS).map(spawn).collect();
+        run
+    }
+
+    async fn keep_busy(self: Arc<Self>, s3: S3, mut rng: Rng) {
+        let client = Client { run: &self, s3 };
+        while !self.is_over.load(Ordering::Relaxed) {
+            let operating = self.operating.read().await;
+            let succeeded = client.act(&mut rng).await;
+            drop(operating);
+            if !succeeded {
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+
+    pub fn count(&self, what: &str, succeeded: bool) {
+        let mut counts = self.counts.lock().unwrap();
+        let (done, failed) = counts.entry(what.into()).or_default();
+        (*done, *failed) = (*done + 1, *failed + u64::from(!succeeded));
+    }
+
+    /// Returns once every operation that has begun has ended.
+    pub async fn flush(&self) {
+        drop(self.operating.write().await);
+    }
+
+    pub async fn stop(&self) {
+        self.is_over.store(true, Ordering::Relaxed);
+        let clients = std::mem::take(&mut *self.clients.lock().unwrap());
+        futures::future::try_join_all(clients).await.unwrap();
+    }
+
+    /// Reads every key once more, and returns those whose histories are not linearizable.
+    pub async fn violations(&self, s3: &S3) -> Vec<u64> {
+        let client = Client { run: self, s3: s3.clone() };
+        for key in 0..KEYS {
+            assert!(client.read(key).await.is_some(), "key {key} cannot be read");
+        }
+        self.history.violations()
+    }
+
+    pub fn report(&self) {
+        for (what, (done, failed)) in self.counts.lock().unwrap().iter() {
+            println!("{done:7} {what} ({failed} failed)");
+            assert!(failed < done, "no {what} succeeded");
+        }
+    }
+}
