@@ -87,12 +87,12 @@ fn introduce(cluster: &LocalCluster, plan: &Plan, secrets: &Secrets) -> Result<(
     table.print(2)?;
     say!(
         "
-S3 is at {s3} and the admin API at {admin}. Both are open without a key.
+S3 is at {s3}, and the dashboard at {admin}. Both are open without a key.
 Clients that want one can use:
 
   export AWS_ACCESS_KEY_ID={ACCESS_KEY} AWS_SECRET_ACCESS_KEY={} AWS_ENDPOINT_URL={s3}
 
-Try this in another terminal. A killed node counts as dead after {}, and is then repaired:
+Open the dashboard, and try this in another terminal. A killed node counts as dead after {}, and is then repaired:
 
   curl -X PUT {s3}/demo
   curl -T /bin/sh {s3}/demo/file

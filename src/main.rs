@@ -9,17 +9,19 @@ mod daemons;
 mod demo;
 mod dev;
 mod health;
+mod inspect;
 mod local;
+mod objects;
 mod output;
-mod patch;
 mod progress;
 mod recover;
+mod status;
 mod upkeep;
 mod values;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -42,11 +44,25 @@ enum Command {
     Server(Box<daemons::ServerArguments>),
     /// Run a storage node
     Node(daemons::NodeArguments),
+    /// Upload a file, a folder or standard input
+    Put(objects::put::Arguments),
+    /// Download an object, or all under a prefix
+    Get(objects::get::Arguments),
+    /// List buckets or objects
+    Ls(objects::list::Arguments),
+    /// Delete objects
+    Rm(objects::remove::Arguments),
     /// Overwrite or append a range of an object
-    Patch(patch::Arguments),
+    Patch(objects::patch::Arguments),
     /// Make, list, recode and remove buckets
     #[command(subcommand)]
     Bucket(buckets::Command),
+    /// Show whether the data is safe, each node, and how repair is going
+    Status(status::Arguments),
+    /// Show which nodes hold an object's shards
+    Locate(inspect::LocateArguments),
+    /// Show the latest repairs, and the helpers that each one read
+    Repairs(inspect::RepairsArguments),
     /// Read every shard from its disk, and repair those that are damaged
     Scrub(upkeep::ScrubArguments),
     /// Empty a node by copying its shards to the others
@@ -62,16 +78,30 @@ enum Command {
     Codes(codes::Arguments),
     /// Measure the throughput and latency of any S3 endpoint
     Bench(bench::Arguments),
+    /// Print a script that completes these commands in a shell
+    #[command(
+        after_help = "Examples:\n  source <(fano completions bash)\n  fano completions fish > ~/.config/fish/completions/fano.fish"
+    )]
+    Completions { shell: clap_complete::Shell },
 }
 
 impl Command {
     /// The variable that says where it sends its requests, if it sends any.
     fn endpoint(&self) -> Option<&'static str> {
         match self {
-            Self::Bucket(buckets::Command::Recode(_)) | Self::Scrub(_) | Self::Drain(_) => {
-                Some(connect::ADMIN_ENDPOINT)
-            }
-            Self::Bucket(_) | Self::Patch(_) | Self::Bench(_) => Some(connect::S3_ENDPOINT),
+            Self::Bucket(buckets::Command::Recode(_))
+            | Self::Status(_)
+            | Self::Locate(_)
+            | Self::Repairs(_)
+            | Self::Scrub(_)
+            | Self::Drain(_) => Some(connect::ADMIN_ENDPOINT),
+            Self::Bucket(_)
+            | Self::Put(_)
+            | Self::Get(_)
+            | Self::Ls(_)
+            | Self::Rm(_)
+            | Self::Patch(_)
+            | Self::Bench(_) => Some(connect::S3_ENDPOINT),
             _ => None,
         }
     }
@@ -85,7 +115,14 @@ fn main() -> ExitCode {
         Command::Dev(arguments) => block_on(dev::run(arguments)),
         Command::Server(arguments) => block_on(daemons::server(*arguments)),
         Command::Node(arguments) => block_on(daemons::node(arguments)),
-        Command::Patch(arguments) => block_on(patch::run(arguments)),
+        Command::Put(arguments) => block_on(objects::put::run(arguments)),
+        Command::Get(arguments) => block_on(objects::get::run(arguments)),
+        Command::Ls(arguments) => block_on(objects::list::run(arguments)),
+        Command::Rm(arguments) => block_on(objects::remove::run(arguments)),
+        Command::Patch(arguments) => block_on(objects::patch::run(arguments)),
+        Command::Status(arguments) => block_on(status::run(arguments)),
+        Command::Locate(arguments) => block_on(inspect::locate(arguments)),
+        Command::Repairs(arguments) => block_on(inspect::repairs(arguments)),
         Command::Bucket(command) => block_on(buckets::run(command)),
         Command::Scrub(arguments) => block_on(upkeep::scrub(arguments)),
         Command::Drain(arguments) => block_on(upkeep::drain(arguments)),
@@ -94,6 +131,7 @@ fn main() -> ExitCode {
         Command::Health(arguments) => block_on_this_thread(health::run(arguments)),
         Command::Bench(arguments) => block_on_this_thread(bench::run(arguments)),
         Command::Codes(arguments) => codes::run(arguments),
+        Command::Completions { shell } => completions(shell),
     };
     match outcome {
         Err(error) if !error.is::<output::Closed>() => {
@@ -102,6 +140,12 @@ fn main() -> ExitCode {
         }
         _ => ExitCode::SUCCESS,
     }
+}
+
+fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Arguments::command(), "fano", &mut script);
+    output::line(String::from_utf8(script)?.trim_end())
 }
 
 fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
@@ -117,4 +161,14 @@ fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result
 /// For a command that should leave the machine's other cores to what it measures.
 fn block_on_this_thread(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(command)
+}
+
+#[test]
+fn every_command_has_an_example() {
+    fn check(command: &clap::Command) {
+        let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+        assert!(command.has_subcommands() || help.contains("Example"), "{}", command.get_name());
+        command.get_subcommands().for_each(check);
+    }
+    check(&Arguments::command());
 }

@@ -19,9 +19,17 @@ impl Progress {
         Self::new(label, "{human_pos} of {human_len} shards")
     }
 
+    /// For bytes whose total is not known.
+    pub fn of_stream(label: &str) -> Self {
+        Self::styled(label, "{prefix} {bytes}, {bytes_per_sec}")
+    }
+
     fn new(label: &str, amounts: &str) -> Self {
-        let style =
-            ProgressStyle::with_template(&format!("{{prefix}} [{{wide_bar}}] {amounts}, {{eta}} left"));
+        Self::styled(label, &format!("{{prefix}} [{{wide_bar}}] {amounts}, {{eta}} left"))
+    }
+
+    fn styled(label: &str, template: &str) -> Self {
+        let style = ProgressStyle::with_template(template);
         let bar = ProgressBar::new(0).with_style(style.expect("the template is valid").progress_chars("=> "));
         Self {
             bar: bar.with_prefix(label.to_owned()).with_finish(ProgressFinish::AndClear),
@@ -34,6 +42,14 @@ impl Progress {
             state.set_len(done + left);
             state.set_pos(done);
         });
+    }
+
+    pub fn expect(&self, total: u64) {
+        self.bar.set_length(total);
+    }
+
+    pub fn advance(&self, amount: u64) {
+        self.bar.inc(amount);
     }
 
     /// Says why the work is held up, unless it has just said so.

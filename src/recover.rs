@@ -7,7 +7,7 @@ use clap::Args;
 use fano_client::NodeClient;
 
 use crate::connect::Trust;
-use crate::output::{self, count, say};
+use crate::output::{self, Format, count, say};
 use crate::values;
 
 #[derive(Args)]
@@ -28,9 +28,8 @@ pub struct Arguments {
     /// Go ahead even if more nodes are missing than the weakest code can bear
     #[arg(long)]
     force: bool,
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    format: Format,
     #[command(flatten)]
     trust: Trust,
 }
@@ -44,7 +43,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         nodes.map(|node| values::url(&format!("{}{node}", scheme(node)))).collect::<Result<Vec<_>>>()?;
     let client = NodeClient::new(arguments.trust.http(&urls)?, values::cluster_secret()?);
     let found = fano_server::recover(&arguments.dir, &client, &urls, arguments.force).await?;
-    if arguments.json {
+    if arguments.format.json {
         return output::json(&found);
     }
     found.skipped.iter().for_each(|reason| output::note(format_args!("skipped {reason}")));

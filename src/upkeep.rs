@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use clap::Args;
 
 use crate::connect::{self, POLL_PAUSE};
-use crate::output::{self, count, say};
+use crate::output::{self, Format, count, say};
 use crate::progress::Progress;
 
 #[derive(Args)]
@@ -13,9 +13,8 @@ pub struct ScrubArguments {
     /// Wait until it has finished, and say what it found
     #[arg(long)]
     wait: bool,
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    format: Format,
     #[command(flatten)]
     admin: connect::Admin,
 }
@@ -35,9 +34,8 @@ pub struct DrainArguments {
     /// Stop draining it, and let it take shards again
     #[arg(long, conflicts_with = "wait")]
     cancel: bool,
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    format: Format,
     #[command(flatten)]
     admin: connect::Admin,
 }
@@ -54,7 +52,7 @@ pub async fn scrub(arguments: ScrubArguments) -> Result<()> {
             scrub = admin.scrub().await?;
         }
     }
-    match (arguments.json, scrub.running) {
+    match (arguments.format.json, scrub.running) {
         (true, _) => output::json(&scrub)?,
         (false, true) => say!("Scrub {} has started.", scrub.number),
         (false, false) => say!(
@@ -77,7 +75,7 @@ pub async fn drain(arguments: DrainArguments) -> Result<()> {
     let (admin, name) = (arguments.admin.client()?, &arguments.node);
     if arguments.cancel {
         admin.cancel_drain(name).await?;
-        return match arguments.json {
+        return match arguments.format.json {
             true => output::json(&serde_json::json!({ "cancelled": true })),
             false => output::line(format_args!("{name} takes shards again.")),
         };
@@ -91,7 +89,7 @@ pub async fn drain(arguments: DrainArguments) -> Result<()> {
         drain = admin.drain_progress(drain.node).await?;
     }
     drop(progress);
-    match (arguments.json, drain.done) {
+    match (arguments.format.json, drain.done) {
         (true, _) => output::json(&drain),
         (false, true) => {
             output::line(format_args!("{name} holds nothing that is needed, and may be switched off."))

@@ -119,14 +119,36 @@ pub struct ObjectPath {
 
 impl std::fmt::Display for ObjectPath {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{}/{}", self.bucket, self.key)
+        write!(f, "{}/{}", self.bucket, crate::output::printable(&self.key))
+    }
+}
+
+impl ObjectPath {
+    /// Whether it is a whole bucket, or ends in `/`.
+    pub fn is_folder(&self) -> bool {
+        self.key.is_empty() || self.key.ends_with('/')
+    }
+
+    pub fn into_folder(mut self) -> Self {
+        self.key.extend((!self.is_folder()).then_some('/'));
+        self
+    }
+
+    pub fn with_key(&self, key: String) -> Self {
+        Self { bucket: self.bucket.clone(), key }
     }
 }
 
 /// `BUCKET/KEY`, with or without `s3://` before it.
 pub fn object(text: &str) -> Result<ObjectPath> {
-    let (bucket, key) = text.strip_prefix("s3://").unwrap_or(text).split_once('/').unwrap_or_default();
-    ensure!(!bucket.is_empty() && !key.is_empty(), "write BUCKET/KEY, such as photos/cat.jpg");
+    prefix(text).ok().filter(|path| !path.key.is_empty()).context("write BUCKET/KEY, such as photos/cat.jpg")
+}
+
+/// The same, or just `BUCKET`.
+pub fn prefix(text: &str) -> Result<ObjectPath> {
+    let text = text.strip_prefix("s3://").unwrap_or(text);
+    let (bucket, key) = text.split_once('/').unwrap_or((text, ""));
+    ensure!(!["", ".", ".."].contains(&bucket), "write BUCKET or BUCKET/KEY, such as photos/cat.jpg");
     Ok(ObjectPath { bucket: bucket.into(), key: key.into() })
 }
 

@@ -14,6 +14,7 @@ const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(3);
 /// Status may have to count every stripe.
 const TIMEOUT: Duration = Duration::from_secs(600);
 
+/// Any server of a cluster can answer for all of it.
 #[derive(Clone, Debug)]
 pub struct AdminClient {
     http: Http,
@@ -27,22 +28,27 @@ impl AdminClient {
         Self { http, endpoint: endpoint.trim_end_matches('/').to_owned(), token }
     }
 
+    /// Its URL, with no `/` at the end.
     pub fn endpoint(&self) -> &str {
         &self.endpoint
     }
 
+    /// The nodes, the stripes that are short of a shard, and how their repair is going.
     pub async fn status(&self) -> Result<Status, Error> {
         json(self.request(Method::GET, "/api/v1/status")).await
     }
 
+    /// Where each of an object's shards is.
     pub async fn locate(&self, bucket: &str, key: &str) -> Result<Location, Error> {
         json(self.request(Method::GET, &format!("/api/v1/locate/{}", object_path(bucket, key)))).await
     }
 
+    /// The latest 1,000.
     pub async fn repairs(&self) -> Result<Repairs, Error> {
         json(self.request(Method::GET, "/api/v1/repairs")).await
     }
 
+    /// The scrub that is running, or else the last one.
     pub async fn scrub(&self) -> Result<Scrub, Error> {
         json(self.request(Method::GET, "/api/v1/scrub")).await
     }
@@ -72,6 +78,7 @@ impl AdminClient {
         json(self.request(Method::PUT, &recode_path(bucket)).json(&RecodeRequest { code: code.into() })).await
     }
 
+    /// Fails if the bucket has never been recoded.
     pub async fn recode_progress(&self, bucket: &str) -> Result<Recode, Error> {
         json(self.request(Method::GET, &recode_path(bucket))).await
     }
@@ -81,16 +88,18 @@ impl AdminClient {
         json(self.request(Method::DELETE, &recode_path(bucket))).await
     }
 
+    /// For a node, to say that it is alive.
     pub async fn heartbeat(&self, heartbeat: &Heartbeat) -> Result<HeartbeatReply, Error> {
         json(self.request(Method::POST, "/cluster/v1/heartbeat").json(heartbeat).timeout(HEARTBEAT_TIMEOUT))
             .await
     }
 
-    /// For servers that share a catalog, as are the next two.
+    /// What a server that shares a catalog is reading and writing.
     pub async fn activity(&self) -> Result<Activity, Error> {
         json(self.request(Method::GET, "/cluster/v1/activity").timeout(HEARTBEAT_TIMEOUT)).await
     }
 
+    /// What only the repair daemon on duty knows.
     pub async fn health(&self) -> Result<Health, Error> {
         json(self.request(Method::GET, "/cluster/v1/health")).await
     }

@@ -9,17 +9,39 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// Shorter than any server's patience with an idle connection, so that none is closed under a request.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(15);
 
+/// Why a request or a transfer failed.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
+    /// There was no answer, or only part of one. A write may have taken effect all the same.
     #[error("{0}")]
     Unreachable(String),
+    /// The server said no.
     #[error("{message} ({status})")]
-    Refused { status: StatusCode, message: String },
+    Refused {
+        /// Of its answer.
+        status: StatusCode,
+        /// Its reason.
+        message: String,
+    },
+    /// The answer was not what the protocol says.
     #[error("the answer makes no sense: {0}")]
     Unreadable(String),
+    /// A certificate or a key cannot be used.
     #[error("cannot set up TLS: {0}")]
     Tls(String),
+    /// An upload's source or a download's sink failed.
+    #[error(transparent)]
+    Local(#[from] std::io::Error),
+    /// What was downloaded does not match the checksum that is named.
+    #[error("the bytes that arrived do not match the object's {0}; download it again")]
+    Corrupt(&'static str),
+    /// The object changed while a download was interrupted.
+    #[error("the object was replaced during the download; download it again")]
+    Replaced,
+    /// The caller stopped an upload.
+    #[error("the upload was interrupted")]
+    Cancelled,
 }
 
 impl From<reqwest::Error> for Error {
@@ -98,5 +120,7 @@ pub(crate) async fn json<T: DeserializeOwned>(request: RequestBuilder) -> Result
 
 /// `BUCKET/KEY` as a URL path. Slashes in the key are escaped too, so that `..` stays part of it.
 pub(crate) fn object_path(bucket: &str, key: &str) -> String {
-    format!("{}/{}", urlencoding::encode(bucket), urlencoding::encode(key))
+    // A URL would drop a key of nothing but that, and so name the bucket.
+    let slash = if [".", ".."].contains(&key) { "%2F" } else { "/" };
+    format!("{}{slash}{}", urlencoding::encode(bucket), urlencoding::encode(key))
 }

@@ -1,15 +1,35 @@
-//! Typed HTTP clients for Fano's object, admin and node APIs.
+//! Typed HTTP clients for Fano. They need a Tokio runtime.
+//!
+//! | client | port | for |
+//! |---|---|---|
+//! | [`ObjectClient`] | S3 | Buckets and objects: uploads and downloads of any size, listings, and patches |
+//! | [`AdminClient`] | admin | Status, repairs, scrubs, drains and recodes |
+//! | [`NodeClient`] | a node's | Shards. It is for Fano's own processes |
+//!
+//! ```no_run
+#![doc = include_str!("../examples/round_trip.rs")]
+//! ```
+
+#![warn(missing_docs)]
 
 mod admin;
 mod batcher;
 mod batches;
+mod checksums;
+mod download;
 mod http;
+mod listing;
 mod node;
 mod objects;
 mod signer;
+mod upload;
 
 pub use admin::AdminClient;
+pub use download::Downloaded;
+pub use fano_protocol::{self as protocol, Secret};
 pub use http::{Error, Http};
+pub use listing::{Bucket, Listed, Page};
 pub use node::{NodeClient, NodeError, ShardReader, until_end};
-pub use objects::{Bucket, Listed, ObjectClient, Page, Summary};
+pub use objects::{ObjectClient, Summary};
 pub use signer::Signer;
+pub use upload::UploadOptions;

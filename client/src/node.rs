@@ -100,6 +100,7 @@ impl NodeClient {
     /// How long it may take over something that waits for its disk.
     pub const SYNC_TIMEOUT: Duration = Duration::from_secs(30);
 
+    /// `secret` is the cluster secret.
     pub fn new(http: Http, secret: Secret) -> Self {
         let link = Link { http, secret };
         let (for_writes, for_reads) = (link.clone(), link.clone());
@@ -213,6 +214,7 @@ impl NodeClient {
         Ok(())
     }
 
+    /// Has the node read the job's helpers, and make its targets from them.
     pub async fn rebuild(&self, node: &NodeAddress, job: &RebuildJob) -> Result<RebuildOutcome, NodeError> {
         // Long enough for the node to time out on a helper or a target first, and name it.
         let timeout = 2 * (Self::STALL_TIMEOUT + Self::SYNC_TIMEOUT);
@@ -259,6 +261,7 @@ impl NodeClient {
         })
     }
 
+    /// Lets the node forget its copies of records with stamps below `floor`.
     pub async fn raise_floor(&self, node: &NodeAddress, floor: u64) -> Result<(), NodeError> {
         send(self.link.request(Method::PUT, node, "copies/floor").json(&floor).timeout(Self::SYNC_TIMEOUT))
             .await?;

@@ -1,6 +1,8 @@
 //! A client for the S3 port of Fano, or of any other store.
 
-use std::time::SystemTime;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use futures::{Stream, TryStreamExt};
@@ -12,60 +14,28 @@ use serde::{Deserialize, Serialize};
 use crate::Signer;
 use crate::http::{Error, Http, accept, object_path};
 
+/// How long a server may say nothing.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+const FIRST_RETRY_PAUSE: Duration = Duration::from_millis(250);
+const MAX_RETRIES: u32 = 6;
+
+/// Clones share their connections. Methods that say so retry for about 16 s, and the others make one request.
 #[derive(Clone, Debug)]
 pub struct ObjectClient {
     http: Http,
     endpoint: String,
     signer: Option<Signer>,
-}
-
-/// Up to 1,000 objects, in the order of their keys.
-#[derive(Clone, Debug, Deserialize)]
-pub struct Page {
-    #[serde(rename = "Contents", default)]
-    pub objects: Vec<Listed>,
-    #[serde(rename = "IsTruncated")]
-    pub has_more: bool,
-}
-
-#[derive(Clone, Debug, Deserialize)]
-pub struct Listed {
-    #[serde(rename = "Key")]
-    pub key: String,
-    #[serde(rename = "Size")]
-    pub bytes: u64,
+    has_answered: Arc<AtomicBool>,
 }
 
 /// What there is to know of an object without reading it.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Summary {
+    /// Its size.
     pub bytes: u64,
     /// Without its quotes.
     pub etag: String,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(rename_all(deserialize = "PascalCase"))]
-#[non_exhaustive]
-pub struct Bucket {
-    pub name: String,
-    /// In RFC 3339.
-    #[serde(rename(deserialize = "CreationDate"))]
-    pub created: String,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "PascalCase")]
-struct BucketPage {
-    buckets: Buckets,
-    continuation_token: Option<String>,
-}
-
-#[derive(Deserialize)]
-struct Buckets {
-    #[serde(rename = "Bucket", default)]
-    entries: Vec<Bucket>,
 }
 
 #[derive(Deserialize)]
@@ -78,7 +48,12 @@ struct S3Error {
 impl ObjectClient {
     /// Without a signer, its requests are anonymous.
     pub fn new(http: Http, endpoint: &str, signer: Option<Signer>) -> Self {
-        Self { http, endpoint: endpoint.trim_end_matches('/').to_owned(), signer }
+        Self {
+            http,
+            endpoint: endpoint.trim_end_matches('/').to_owned(),
+            signer,
+            has_answered: Arc::default(),
+        }
     }
 
     /// With `code`, the bucket's objects are stored under that code and not the server's.
@@ -89,22 +64,12 @@ impl ObjectClient {
             .map(drop)
     }
 
-    pub async fn buckets(&self) -> Result<Vec<Bucket>, Error> {
-        let (mut buckets, mut path) = (Vec::new(), Some(String::new()));
-        while let Some(next) = path {
-            let page: BucketPage = self.xml(self.request(Method::GET, &next)).await?;
-            buckets.extend(page.buckets.entries);
-            path = page
-                .continuation_token
-                .map(|token| format!("?continuation-token={}", urlencoding::encode(&token)));
-        }
-        Ok(buckets)
-    }
-
+    /// Fails unless it is empty.
     pub async fn delete_bucket(&self, bucket: &str) -> Result<(), Error> {
         self.send(self.request(Method::DELETE, &urlencoding::encode(bucket))).await.map(drop)
     }
 
+    /// Streams `length` bytes in one request. See also [`ObjectClient::upload`].
     pub async fn put(
         &self,
         bucket: &str,
@@ -135,6 +100,7 @@ impl ObjectClient {
         Summary::of(&self.send(request).await?, "x-amz-object-size")
     }
 
+    /// Fails with status 404 if there is no such object.
     pub async fn head(&self, bucket: &str, key: &str) -> Result<Summary, Error> {
         Summary::of(
             &self.send(self.request(Method::HEAD, &object_path(bucket, key))).await?,
@@ -142,7 +108,7 @@ impl ObjectClient {
         )
     }
 
-    /// A body that is cut short ends in an error.
+    /// A body that is cut short ends in an error. See also [`ObjectClient::download`].
     pub async fn get(
         &self,
         bucket: &str,
@@ -151,33 +117,55 @@ impl ObjectClient {
         Ok(self.send(self.request(Method::GET, &object_path(bucket, key))).await?.bytes_stream().err_into())
     }
 
+    /// Succeeds if there is no such object.
     pub async fn delete(&self, bucket: &str, key: &str) -> Result<(), Error> {
         self.send(self.request(Method::DELETE, &object_path(bucket, key))).await.map(drop)
     }
 
-    /// The objects whose keys start with `prefix` and come after `after`.
-    pub async fn list(&self, bucket: &str, prefix: &str, after: &str) -> Result<Page, Error> {
-        let [bucket, prefix, after] = [bucket, prefix, after].map(urlencoding::encode);
-        let path = format!("{bucket}?list-type=2&encoding-type=url&prefix={prefix}&start-after={after}");
-        let mut page: Page = self.xml(self.request(Method::GET, &path)).await?;
-        for object in &mut page.objects {
-            object.key = urlencoding::decode(&object.key.replace('+', " ")).map_err(unreadable)?.into();
+    /// Runs `attempt` again after a failure that may pass, for about as long as a cluster takes to replace a server.
+    /// A server that has never answered is taken to be somewhere else.
+    pub(crate) async fn retry<T, F: Future<Output = Result<T, Error>>>(
+        &self,
+        mut attempt: impl FnMut() -> F,
+    ) -> Result<T, Error> {
+        let mut retries = 0;
+        loop {
+            match attempt().await {
+                Err(error) => self.back_off(error, &mut retries).await?,
+                done => return done,
+            }
         }
-        Ok(page)
     }
 
-    fn request(&self, method: Method, path: &str) -> RequestBuilder {
+    /// Returns the error unless another attempt is due.
+    pub(crate) async fn back_off(&self, error: Error, retries: &mut u32) -> Result<(), Error> {
+        let may_pass = match &error {
+            Error::Unreachable(_) => self.has_answered.load(Ordering::Relaxed),
+            Error::Refused { status, .. } => [408, 429, 500, 502, 503, 504].contains(&status.as_u16()),
+            _ => false,
+        };
+        if !may_pass || *retries == MAX_RETRIES {
+            return Err(error);
+        }
+        tokio::time::sleep(FIRST_RETRY_PAUSE * (1 << *retries)).await;
+        *retries += 1;
+        Ok(())
+    }
+
+    pub(crate) fn request(&self, method: Method, path: &str) -> RequestBuilder {
         self.http.0.request(method, format!("{}/{path}", self.endpoint))
     }
 
-    async fn xml<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, Error> {
+    pub(crate) async fn xml<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, Error> {
         quick_xml::de::from_str(&self.send(request).await?.text().await?).map_err(unreadable)
     }
 
-    async fn send(&self, request: RequestBuilder) -> Result<Response, Error> {
+    pub(crate) async fn send(&self, request: RequestBuilder) -> Result<Response, Error> {
         let mut request = request.build()?;
         self.signer.iter().for_each(|signer| signer.sign(&mut request, SystemTime::now()));
-        accept(self.http.0.execute(request).await?).await.map_err(|error| match error {
+        let response = self.http.0.execute(request).await?;
+        self.has_answered.store(true, Ordering::Relaxed);
+        accept(response).await.map_err(|error| match error {
             Error::Refused { status, message } => match quick_xml::de::from_str::<S3Error>(&message) {
                 Ok(refusal) => Error::Refused { status, message: refusal.message.unwrap_or(refusal.code) },
                 // The answer to a HEAD has no body to say more.
@@ -192,18 +180,19 @@ impl ObjectClient {
 }
 
 impl Summary {
-    fn of(response: &Response, size_header: &str) -> Result<Self, Error> {
-        let header = |name| {
-            let value = response.headers().get(name).and_then(|value| value.to_str().ok());
-            value.ok_or_else(|| unreadable(format_args!("it has no {name}")))
-        };
+    pub(crate) fn of(response: &Response, size_header: &str) -> Result<Self, Error> {
         Ok(Self {
-            bytes: header(size_header)?.parse().map_err(unreadable)?,
-            etag: header("etag")?.trim_matches('"').into(),
+            bytes: header(response, size_header)?.parse().map_err(unreadable)?,
+            etag: header(response, "etag")?.trim_matches('"').into(),
         })
     }
 }
 
-fn unreadable(error: impl ToString) -> Error {
+pub(crate) fn header<'a>(response: &'a Response, name: &str) -> Result<&'a str, Error> {
+    let value = response.headers().get(name).and_then(|value| value.to_str().ok());
+    value.ok_or_else(|| unreadable(format_args!("it has no {name}")))
+}
+
+pub(crate) fn unreadable(error: impl ToString) -> Error {
     Error::Unreadable(error.to_string())
 }

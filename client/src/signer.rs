@@ -23,6 +23,7 @@ pub struct Signer {
 }
 
 impl Signer {
+    /// It signs for `us-east-1`.
     pub fn new(access_key: &str, secret_key: Secret) -> Self {
         Self { access_key: access_key.into(), secret_key, region: "us-east-1".into() }
     }

@@ -21,6 +21,7 @@ mod matrix;
 mod matrix_text;
 mod partition;
 mod planner;
+pub mod report;
 mod shard_set;
 mod spec;
 mod transform;

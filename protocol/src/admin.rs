@@ -16,6 +16,26 @@ pub struct Status {
     /// Those that share the catalog. Empty where one server keeps it.
     #[serde(default)]
     pub servers: Vec<ServerStatus>,
+    /// `None` if the repair daemon has had nothing to do since it started.
+    #[serde(default)]
+    pub repair: Option<RepairRound>,
+}
+
+/// The repairs since the last time that no stripe was waiting for one.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct RepairRound {
+    pub stripes_done: u64,
+    /// Zero once the round is over.
+    pub stripes_left: u64,
+    /// Up to its latest repair.
+    pub seconds: f64,
+    /// At the present rate. `None` while there is none.
+    pub seconds_left: Option<f64>,
+    pub bytes_read: u64,
+    pub bytes_written: u64,
+    /// What Reed-Solomon with the same k would have read.
+    pub reed_solomon_bytes: u64,
+    pub latest: Option<Repair>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -69,6 +89,9 @@ pub struct NodeStatus {
     pub state: NodeState,
     pub shards: u64,
     pub bytes: u64,
+    /// How many more bytes it will take.
+    #[serde(default)]
+    pub free_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -145,6 +168,15 @@ pub struct Repair {
     pub bytes_read: u64,
     pub bytes_written: u64,
     pub seconds: f64,
+    /// Where each shard of the stripe was before.
+    #[serde(default)]
+    pub nodes: Vec<Option<NodeId>>,
+    /// Where each of `lost` is now.
+    #[serde(default)]
+    pub target_nodes: Vec<NodeId>,
+    /// What Reed-Solomon with the same k would have read.
+    #[serde(default)]
+    pub reed_solomon_bytes: u64,
 }
 
 /// One entry of Prometheus's HTTP service discovery.

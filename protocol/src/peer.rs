@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::admin::{StripeCounts, Tolerance};
+use crate::admin::{RepairRound, StripeCounts, Tolerance};
 use crate::{NodeId, SessionId, UploadId, Version};
 
 /// What a server is doing and has seen that the catalog does not show, and that the repair daemon must know.
@@ -30,4 +30,5 @@ pub struct Health {
     pub tolerance: Tolerance,
     pub waiting: Vec<String>,
     pub is_mirrored: bool,
+    pub repair: Option<RepairRound>,
 }

@@ -95,10 +95,11 @@ impl Session {
             stripes,
         };
         let limits = s3::Limits { client_timeout: config.client_timeout, buffered: memory.buffered.clone() };
+        let s3 = s3::router(parts.objects.clone(), config.access.clone(), limits, &registry);
         Ok(Self {
             workers: parts.workers(config).collect(),
-            s3: s3::router(parts.objects.clone(), config.access.clone(), limits, &registry),
-            admin: admin::router(parts, config.access.clone(), registry),
+            admin: admin::router(parts, s3.clone(), config.access.clone(), registry),
+            s3,
             catalog,
         })
     }

@@ -55,7 +55,7 @@ pub fn run(arguments: &Arguments, as_json: bool) -> Result<()> {
             json!({
                 "spec": code.spec.to_string(), "n": code.n, "k": code.k, "d": code.d, "overhead": code.overhead,
                 "repair_reads": code.repair_reads, "mttdl_years": code.mean_years_to_loss,
-                "mttdl_certainty": super::show::name(code.certainty), "spare_nodes": nodes - code.n,
+                "mttdl_certainty": code.certainty.name(), "spare_nodes": nodes - code.n,
             })
         };
         return output::json(&json!({

@@ -25,6 +25,7 @@ pub struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     /// The families of codes, each with an example
+    #[command(after_help = "Example:\n  fano codes list")]
     List,
     /// What a code costs, what it survives, and how it stands against the bounds
     #[command(

@@ -1,9 +1,9 @@
 //! `fano codes plan`.
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use clap::Args;
+use fano_codes::report::Losses;
 use fano_codes::{Peeling, Plan, Planner, ShardSet, Spec};
-use serde_json::json;
 
 use crate::output::{self, count, list, say};
 use crate::values;
@@ -28,34 +28,14 @@ fn shard(text: &str) -> Result<usize, &'static str> {
 }
 
 pub fn run(arguments: &Arguments, as_json: bool) -> Result<()> {
-    let (spec, planner) = (&arguments.spec, Planner::new(arguments.spec.build()));
-    let (n, named) = (planner.code().n(), arguments.lost.iter().chain(&arguments.unavailable).copied());
-    if let Some(shard) = named.clone().find(|&shard| shard >= n) {
-        bail!("{spec} has no shard {shard}; its shards are 0 to {}", n - 1);
-    }
-    let (lost, unavailable) =
-        (ShardSet::from_iter(arguments.lost.iter().copied()), ShardSet::from_iter(named));
-    let plan = planner.plan(&lost, &unavailable, |_| 0);
-    let peeling = spec.plane().and_then(|plane| plane.peel(&unavailable));
-
+    let losses = Losses::new(&arguments.spec, &arguments.lost, &arguments.unavailable)?;
     if as_json {
-        let peeling = peeling.map(|peeling| {
-            let steps = peeling.steps.iter().map(|step| json!({"shard": step.shard, "from": step.from}));
-            json!({"steps": Vec::from_iter(steps), "stopping_set": peeling.stopping_set})
-        });
-        output::json(&json!({
-            "recoverable": plan.is_ok(),
-            "helpers": plan.as_ref().map_or(&[][..], |plan| &plan.helpers),
-            "proven_minimal": plan.as_ref().is_ok_and(|plan| plan.proven_minimal),
-            "lost": lost.to_vec(),
-            "coefficients": plan.as_ref().ok().map(|plan| Vec::from_iter(plan.transform.coefficients().rows())),
-            "peeling": peeling,
-        }))?;
+        output::json(&losses.json())?;
     } else {
-        plan.iter().try_for_each(|plan| print_plan(plan, &planner))?;
-        peeling.iter().try_for_each(|peeling| print_peeling(peeling, &unavailable))?;
+        losses.plan.iter().try_for_each(|plan| print_plan(plan, &losses.planner))?;
+        losses.peeling.iter().try_for_each(|peeling| print_peeling(peeling, &losses.unavailable))?;
     }
-    Ok(plan.map(drop)?)
+    Ok(losses.plan.map(drop)?)
 }
 
 fn print_plan(plan: &Plan, planner: &Planner) -> Result<()> {

@@ -2,8 +2,7 @@
 
 use anyhow::Result;
 use fano_codes::analysis::{Analysis, Certainty, FatalSets, Locality};
-use fano_codes::{Code, Field, Plane, Spec};
-use serde_json::{Value, json};
+use fano_codes::{Code, Field, Plane, Spec, report};
 
 use crate::output::{self, Table, count, list, say};
 
@@ -12,11 +11,11 @@ const MAX_PRINTED_COLUMNS: usize = 40;
 const MAX_GROUP_WIDTH: usize = 76;
 
 pub fn run(spec: &Spec, as_json: bool) -> Result<()> {
+    if as_json {
+        return output::json(&report::code(spec));
+    }
     let (code, plane) = (spec.build(), spec.plane());
     let analysis = Analysis::of(&code);
-    if as_json {
-        return output::json(&describe(spec, &code, &analysis, plane.as_ref()));
-    }
     say!(
         "{spec} is a [{},{},{}] code over {}\n",
         code.n(),
@@ -138,71 +137,11 @@ fn figures(code: &Code, analysis: &Analysis, plane: Option<&Plane>) -> Table {
     table
 }
 
-fn describe(spec: &Spec, code: &Code, analysis: &Analysis, plane: Option<&Plane>) -> Value {
-    let (single, double, distance) =
-        (analysis.locality.as_ref(), analysis.cooperative_locality.as_ref(), analysis.distance);
-    let whole = |number: f64| if number < 2f64.powi(53) { json!(number as u64) } else { json!(number) };
-    let losses = analysis.fatal.iter().map(|sets| {
-        let survived = 1.0 - sets.fatal / sets.of;
-        json!({"losses": sets.losses, "fatal": whole(sets.fatal), "sets": whole(sets.of), "survived": survived, "certainty": name(sets.certainty)})
-    });
-    let bounds = analysis.bounds.iter().map(|bound| {
-        json!({"name": bound.name, "parameter": bound.parameter, "limit": bound.limit, "actual": bound.actual, "met": bound.is_met()})
-    });
-    let plane = plane.map(|plane| {
-        json!({
-            "order": plane.order,
-            "difference_set": plane.difference_set,
-            "p_rank": plane.p_rank,
-            "points": plane.points,
-            "lines": Vec::from_iter(plane.lines.iter().map(|line| line.to_vec())),
-            "nonsystematic_update_cost": analysis.nonsystematic_update_cost.0,
-            "nonsystematic_update_cost_certainty": name(analysis.nonsystematic_update_cost.1),
-        })
-    });
-    json!({
-        "spec": spec.to_string(),
-        "field": code.field().order(),
-        "n": code.n(),
-        "k": code.k(),
-        "d": distance.at_most,
-        "d_at_least": distance.at_least,
-        "overhead": code.overhead(),
-        "stored_overhead": code.stored_overhead(),
-        "locality": single.map(|locality| locality.worst),
-        "mean_locality": single.map(|locality| locality.mean),
-        "cooperative_locality": double.map(|locality| locality.worst),
-        "mean_cooperative_locality": double.map(|locality| locality.mean),
-        "availability": analysis.availability.count,
-        "repair_groups": analysis.availability.groups,
-        "update_cost": code.update_cost(),
-        "certainty": {
-            "d": name(if distance.at_least == distance.at_most { Certainty::Exact } else { Certainty::UpperBound }),
-            "locality": single.map(|locality| name(locality.certainty)),
-            "cooperative_locality": double.map(|locality| name(locality.certainty)),
-            "availability": name(analysis.availability.certainty),
-        },
-        "losses": Vec::from_iter(losses),
-        "bounds": Vec::from_iter(bounds),
-        "plane": plane,
-        "generator": Vec::from_iter(code.generator().rows()),
-    })
-}
-
-pub fn name(certainty: Certainty) -> &'static str {
-    match certainty {
-        Certainty::Exact => "exact",
-        Certainty::UpperBound => "upper_bound",
-        Certainty::LowerBound => "lower_bound",
-        Certainty::Sample => "sample",
-    }
-}
-
 fn caveat(certainty: Certainty) -> String {
     if certainty == Certainty::Exact {
         String::new()
     } else {
-        format!(" ({})", name(certainty).replace('_', " "))
+        format!(" ({})", certainty.name().replace('_', " "))
     }
 }
 

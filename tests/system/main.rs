@@ -23,3 +23,5 @@ mod recodes;
 mod recovery;
 mod rot;
 mod startup;
+mod status;
+mod transfers;

@@ -1,7 +1,10 @@
-//! The admin port: health, metrics, the admin API and the nodes' heartbeats.
+//! The admin port: the dashboard, health, metrics, the admin API and the nodes' heartbeats.
 
 mod access;
+mod codes;
+mod dashboard;
 mod gauges;
+mod objects;
 mod relay;
 
 use std::sync::Arc;
@@ -26,7 +29,7 @@ use self::gauges::Gauges;
 use crate::Access;
 use crate::catalog::records::ObjectName;
 use crate::cluster::JoinError;
-use crate::objects;
+use crate::objects::Error as ObjectError;
 use crate::repair::DrainError;
 use crate::session::Parts;
 
@@ -41,7 +44,7 @@ struct Admin {
 
 type Refusal = (StatusCode, String);
 
-pub fn router(parts: Parts, access: Access, registry: Registry) -> Router {
+pub fn router(parts: Parts, s3: Router, access: Access, registry: Registry) -> Router {
     let (admin, access) =
         (Arc::new(Admin { parts, gauges: Gauges::new(&registry), registry }), Arc::new(access));
     let of_the_daemon = Router::new()
@@ -51,6 +54,8 @@ pub fn router(parts: Parts, access: Access, registry: Registry) -> Router {
     let api = Router::new()
         .route("/api/v1/status", get(status))
         .route("/api/v1/targets", get(targets))
+        .route("/api/v1/code", get(codes::describe))
+        .route("/api/v1/plan", get(codes::plan))
         .route("/api/v1/locate/{bucket}/{*key}", get(locate))
         .route("/api/v1/recodes/{bucket}", put(recode).get(recode_progress).delete(cancel_recode))
         .merge(
@@ -67,12 +72,14 @@ pub fn router(parts: Parts, access: Access, registry: Registry) -> Router {
             get(async |State(admin): State<Arc<Admin>>| admin.own_health().await.map(Json)),
         )
         .nest("/cluster", of_the_daemon)
-        .route_layer(from_fn_with_state(access, access::require_node))
+        .route_layer(from_fn_with_state(access.clone(), access::require_node))
         .merge(api)
+        .merge(dashboard::router())
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(readiness))
         .route("/metrics", get(metrics))
         .with_state(admin)
+        .merge(objects::router(s3, access))
 }
 
 impl Admin {
@@ -94,7 +101,6 @@ impl Admin {
     async fn own_health(&self) -> Result<Health, Refusal> {
         let Parts { stripes, repairer, .. } = &self.parts;
         let survey = repairer.census.recent().await.map_err(unavailable)?;
-        repairer.catch_up().await;
         let mut waiting = repairer.waiting();
         if !stripes.peers.is_on_duty() {
             waiting.push("no repair daemon answers; start a server with --roles repair".into());
@@ -104,6 +110,7 @@ impl Admin {
             tolerance: survey.tolerance,
             waiting,
             is_mirrored: stripes.mirror.is_current(),
+            repair: repairer.round().await,
         })
     }
 }
@@ -146,12 +153,20 @@ async fn status(State(admin): State<Arc<Admin>>) -> Result<Json<Status>, Refusal
         state: node.state,
         shards: node.usage.shards,
         bytes: node.usage.bytes,
+        free_bytes: node.usage.free_bytes,
     });
     let mut nodes = Vec::from_iter(nodes);
     // By length first, so that node2 comes before node10.
     nodes.sort_by(|a, b| (a.address.len(), &a.address).cmp(&(b.address.len(), &b.address)));
-    let Health { stripes, tolerance, waiting, .. } = admin.clone().health().await?;
-    Ok(Json(Status { nodes, stripes, tolerance, waiting, servers: admin.parts.stripes.peers.describe() }))
+    let Health { stripes, tolerance, waiting, repair, .. } = admin.clone().health().await?;
+    Ok(Json(Status {
+        nodes,
+        stripes,
+        tolerance,
+        waiting,
+        repair,
+        servers: admin.parts.stripes.peers.describe(),
+    }))
 }
 
 async fn targets(State(admin): State<Arc<Admin>>) -> Json<Vec<TargetGroup>> {
@@ -202,8 +217,8 @@ async fn cancel_recode(
     admin.parts.recoder.cancel(&bucket).await.map(Json).map_err(object_refusal)
 }
 
-fn object_refusal(error: objects::Error) -> Refusal {
-    use objects::Error::*;
+fn object_refusal(error: ObjectError) -> Refusal {
+    use ObjectError::*;
     match error {
         NoSuchBucket | NoSuchObject | NoSuchRecode => (StatusCode::NOT_FOUND, error.to_string()),
         BadCode(_) => (StatusCode::BAD_REQUEST, error.to_string()),

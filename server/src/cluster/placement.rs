@@ -59,6 +59,14 @@ impl Cluster {
         turns.into_iter().map(|(_, address)| address).collect()
     }
 
+    pub fn count_record_holders(&self) -> usize {
+        self.members
+            .read()
+            .values()
+            .filter(|member| self.is_willing(member) && member.usage.is_some())
+            .count()
+    }
+
     /// Just after the server's start, waits until all nodes but one have been heard from, and `count` at least,
     /// or all that will be.
     pub async fn until_heard_from(&self, count: usize) {

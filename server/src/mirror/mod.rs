@@ -68,9 +68,9 @@ impl Mirror {
             (self.cluster.width(), if copies == EVERYWHERE { MIN_COPIES } else { copies.max(MIN_COPIES) });
         // All of them, unless the cluster is so small that d-1 losses would leave fewer.
         let needed = distance.min((width + 1).saturating_sub(distance)).max(2).min(width);
-        if let Some((key, _)) = changes.first() {
+        if !changes.is_empty() {
             self.cluster.until_heard_from(distance).await;
-            if self.cluster.record_holders(key).len() < needed {
+            if self.cluster.count_record_holders() < needed {
                 return Err(MirrorError::TooFewNodes);
             }
         }

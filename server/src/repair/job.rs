@@ -104,6 +104,10 @@ impl Repairer {
                         bytes_read,
                         bytes_written,
                         seconds: started.elapsed().as_secs_f64(),
+                        nodes: row.record.nodes(),
+                        target_nodes: job.targets.iter().map(|target| target.node.id).collect(),
+                        reed_solomon_bytes: (job.data_cell_bytes.iter().sum::<usize>() * job.data_shards)
+                            as u64,
                     };
                     let is_damaged = |index: &usize| {
                         row.record.shards[*index]
@@ -243,8 +247,6 @@ impl Repairer {
     /// Patches to the stripe's other shards do not stand in the way, or a busy stripe would never be repaired.
     async fn record(&self, before: Row<Stripe>, targets: &[(ShardAt, u32)]) -> Result<bool, CatalogError> {
         let (catalog, mut row) = (&self.stripes.catalog, before.clone());
-        let nodes =
-            |stripe: &Stripe| Vec::from_iter(stripe.shards.iter().map(|shard| Some(shard.home?.node)));
         for _ in 0..MAX_COMMITS {
             for (target, digest) in targets {
                 row.record.shards[target.id.index()] =
@@ -254,7 +256,7 @@ impl Repairer {
                 return Ok(true);
             }
             let is_as_before = |latest: &Row<Stripe>| {
-                nodes(&latest.record) == nodes(&before.record)
+                latest.record.nodes() == before.record.nodes()
                     && targets
                         .iter()
                         .all(|(target, _)| latest.record.version_of(target.id.index()) == target.version)

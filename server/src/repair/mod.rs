@@ -13,10 +13,9 @@ use std::time::{Duration, Instant};
 
 use fano_daemon::metrics::Registry;
 use fano_protocol::StripeId;
-use fano_protocol::admin::Repair;
+use fano_protocol::admin::{Repair, RepairRound};
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
-use prometheus::IntGauge;
 use tokio::sync::{Notify, RwLock};
 use tokio::time::sleep;
 
@@ -44,7 +43,6 @@ pub struct Repairer {
     committing: RwLock<()>,
     /// Held by a pass that has repairs to do, so that moves wait.
     repairing: RwLock<()>,
-    queued: IntGauge,
     concurrency: usize,
     throttle: Throttle,
     /// How many stripes the last pass left waiting, by reason.
@@ -72,8 +70,6 @@ impl Repairer {
             blocked: Mutex::default(),
             stuck_shards: Mutex::default(),
             moves_due: Notify::new(),
-            queued: registry
-                .gauge("fano_repair_queue_stripes", "Stripes that are waiting for repair or under it"),
         }
     }
 
@@ -81,6 +77,12 @@ impl Repairer {
     pub async fn latest(&self) -> Vec<Repair> {
         self.catch_up().await;
         self.journal.latest()
+    }
+
+    /// The same goes for this.
+    pub async fn round(&self) -> Option<RepairRound> {
+        self.catch_up().await;
+        self.journal.round()
     }
 
     /// Why some stripes cannot be repaired or moved yet, in words.
@@ -96,7 +98,7 @@ impl Repairer {
     }
 
     /// Waits until the journal has every repair that the catalog has.
-    pub async fn catch_up(&self) {
+    async fn catch_up(&self) {
         drop(self.committing.write().await);
     }
 
@@ -140,7 +142,7 @@ impl Repairer {
             tracing::warn!("cannot check the shards of lost stripes: {error}");
         }
         let _repairing = self.repairing.write().await;
-        self.queued.set((survey.counts.degraded - survey.counts.lost) as i64);
+        self.journal.begin_pass(survey.counts.degraded - survey.counts.lost);
 
         let (pass, started, mut blocked) = (Pass::default(), Instant::now(), BTreeMap::new());
         let jobs = stream::iter(survey.queue.clone())
@@ -150,7 +152,7 @@ impl Repairer {
         let mut jobs = std::pin::pin!(jobs.take_until(self.another_death(survey)));
         while let Some(outcome) = jobs.next().await {
             match outcome {
-                Ok(()) => self.queued.dec(),
+                Ok(()) => self.journal.queued.dec(),
                 Err(reason) => *blocked.entry(reason).or_insert(0) += 1,
             }
         }
@@ -167,7 +169,7 @@ impl Repairer {
         for (reason, &stripes) in blocked.iter().filter(|(reason, _)| !before.contains_key(reason)) {
             tracing::warn!("{}", reason.explain(stripes));
         }
-        (self.queued.get() == 0, totals.stripes)
+        (self.journal.queued.get() == 0, totals.stripes)
     }
 
     /// A disk that failed a read once may not do so again, and a lost stripe needs every shard it can get.

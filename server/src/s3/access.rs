@@ -22,6 +22,10 @@ pub struct Doorkeeper {
     pub objects: Arc<Objects>,
 }
 
+/// Put on a request that the admin port has let in.
+#[derive(Clone, Copy)]
+pub struct Administrator;
+
 /// Put on an unsigned read of an object, which the object's own ACL has yet to allow.
 #[derive(Clone, Copy)]
 pub struct Stranger {
@@ -91,7 +95,8 @@ impl S3Access for Doorkeeper {
             .get::<Arc<Exchange>>()
             .map(|exchange| exchange.operation.set(operation.into()));
         guards::check_route(operation, context.method(), context.uri(), context.headers())?;
-        if context.credentials().is_some() || self.access.anonymous {
+        let is_administrator = context.extensions_mut().get::<Administrator>().is_some();
+        if context.credentials().is_some() || self.access.anonymous || is_administrator {
             return Ok(());
         }
         let reads_object = matches!(operation, "GetObject" | "HeadObject" | "GetObjectAttributes");

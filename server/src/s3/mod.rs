@@ -35,6 +35,7 @@ use s3s::dto::Timestamp;
 use s3s::service::S3ServiceBuilder;
 use s3s::{S3Result, s3_error};
 
+pub use self::access::Administrator;
 use crate::Access;
 use crate::budget::Budget;
 use crate::catalog::records::ObjectName;

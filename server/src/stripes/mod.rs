@@ -23,8 +23,8 @@ use fano_client::NodeClient;
 use fano_codes::ShardSet;
 use fano_daemon::metrics::Registry;
 use fano_daemon::uncancellable;
-use fano_protocol::StripeId;
 use fano_protocol::node::ShardAt;
+use fano_protocol::{NodeId, StripeId};
 use parking_lot::Mutex;
 use prometheus::IntCounter;
 
@@ -189,6 +189,11 @@ impl Change {
 }
 
 impl Stripe {
+    /// The node of each shard.
+    pub fn nodes(&self) -> Vec<Option<NodeId>> {
+        self.shards.iter().map(|shard| Some(shard.home?.node)).collect()
+    }
+
     /// The shards that are nowhere, or whose home is not `usable`.
     pub fn shards_without(&self, usable: impl Fn(Home) -> bool) -> ShardSet {
         (0..self.shards.len()).filter(|&index| !self.shards[index].home.is_some_and(&usable)).collect()

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use fano_client::{AdminClient, Http, NodeClient, Signer};
 use fano_protocol::admin::{NodeState, Status};
@@ -326,11 +327,19 @@ impl Cluster {
 
     /// Runs `fano` against this cluster.
     pub fn command(&self, arguments: &[&str]) -> Result<String, String> {
-        run(fano()
-            .args(arguments)
-            .envs(self.server.variables.clone())
-            .env("FANO_ENDPOINT", &self.server.urls[0])
-            .env("FANO_ADMIN_ENDPOINT", &self.server.urls[1]))
+        run(&mut self.prepare(arguments))
+    }
+
+    pub fn command_json(&self, arguments: &[&str]) -> serde_json::Value {
+        serde_json::from_str(&self.command(&[arguments, &["--json"]].concat()).unwrap()).unwrap()
+    }
+
+    /// The same, not yet started. It runs in the cluster's folder.
+    pub fn prepare(&self, arguments: &[&str]) -> Command {
+        let mut command = fano();
+        command.args(arguments).envs(self.server.variables.clone()).current_dir(&self.dir);
+        command.env("FANO_ENDPOINT", &self.server.urls[0]).env("FANO_ADMIN_ENDPOINT", &self.server.urls[1]);
+        command
     }
 
     /// Destroys the catalog, recovers it from the running nodes, and starts the server on it.

@@ -1,8 +1,10 @@
 //! Tests that need other programs. A missing program fails its test.
 
+mod browser;
 mod clients;
 mod compose;
 mod containers;
+mod dashboard;
 mod etcd;
 mod failover;
 mod monitoring;

@@ -1,0 +1,149 @@
+//! Uploads of any size, from a source that is read once.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use reqwest::header::{CONTENT_LENGTH, CONTENT_TYPE};
+use reqwest::{Method, RequestBuilder};
+use serde::Deserialize;
+use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio_util::sync::CancellationToken;
+
+use crate::checksums::{CRC64_HEADER, Crc64};
+use crate::http::object_path;
+use crate::objects::{PATIENCE, header};
+use crate::{Error, ObjectClient, Summary};
+
+/// One stripe of the default code.
+const MIN_PART_BYTES: u64 = 24 << 20;
+/// Parts double in size after each so many, which takes 10,000 of them past the largest object.
+const PARTS_OF_ONE_SIZE: usize = 1000;
+const PARTS_AT_ONCE: usize = 3;
+/// A part is given up on if it goes more slowly.
+const MIN_BYTES_PER_SECOND: u64 = 16 << 10;
+const ABORT_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// Start from the default, and set what differs.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct UploadOptions {
+    /// A spec such as `rs:6,2`, if not the bucket's.
+    pub code: Option<String>,
+    /// What a GET will give as `Content-Type`.
+    pub content_type: Option<String>,
+    /// Stops the upload, and frees its parts at once. Those of one that is merely dropped stay until they expire.
+    pub cancel: CancellationToken,
+}
+
+#[derive(Deserialize)]
+struct Started {
+    #[serde(rename = "UploadId")]
+    id: String,
+}
+
+#[derive(Deserialize)]
+struct Completed {
+    #[serde(rename = "ETag")]
+    etag: String,
+}
+
+impl ObjectClient {
+    /// Stores all of `source` as one object, whole or not at all. Past 24 MiB it goes in parts, three at a time. The
+    /// server holds each to a checksum, and keeps the whole object's for [`ObjectClient::download`]. Retries.
+    ///
+    /// `on_progress` is told the bytes that have just become durable.
+    pub async fn upload(
+        &self,
+        bucket: &str,
+        key: &str,
+        mut source: impl AsyncRead + Unpin,
+        options: &UploadOptions,
+        mut on_progress: impl FnMut(u64),
+    ) -> Result<Summary, Error> {
+        let path = object_path(bucket, key);
+        let first = options.unless_cancelled(read_part(&mut source, 0)).await?;
+        if (first.len() as u64) < MIN_PART_BYTES {
+            let request = || options.describe(self.request(Method::PUT, &path));
+            let (etag, crc) = options.unless_cancelled(self.send_part(request, first)).await?;
+            on_progress(crc.bytes);
+            return Ok(Summary { bytes: crc.bytes, etag });
+        }
+
+        let start = || {
+            let request =
+                options.describe(self.request(Method::POST, &format!("{path}?uploads="))).timeout(PATIENCE);
+            self.xml::<Started>(
+                request.header(CONTENT_LENGTH, 0).header("x-amz-checksum-algorithm", "CRC64NVME"),
+            )
+        };
+        let upload = format!(
+            "{path}?uploadId={}",
+            urlencoding::encode(&options.unless_cancelled(self.retry(start)).await?.id)
+        );
+        let rest = stream::try_unfold((source, 1), |(mut source, index)| async move {
+            let part = read_part(&mut source, index).await?;
+            Ok((!part.is_empty()).then_some((part, (source, index + 1))))
+        });
+        let send = |(index, part): (usize, Result<Bytes, Error>)| {
+            let path = format!("{upload}&partNumber={}", index + 1);
+            async move { self.send_part(|| self.request(Method::PUT, &path), part?).await }
+        };
+        let parts = stream::iter([Ok(first)]).chain(rest).enumerate().map(send).buffered(PARTS_AT_ONCE);
+        let parts = parts.inspect_ok(|(_, crc)| on_progress(crc.bytes)).try_collect();
+        let outcome = options.unless_cancelled(async { self.complete(&upload, parts.await?).await }).await;
+        if outcome.is_err() {
+            _ = self.send(self.request(Method::DELETE, &upload).timeout(ABORT_TIMEOUT)).await;
+        }
+        outcome
+    }
+
+    /// Returns its ETag and its checksum.
+    async fn send_part(
+        &self,
+        request: impl Fn() -> RequestBuilder,
+        part: Bytes,
+    ) -> Result<(String, Crc64), Error> {
+        let crc = Crc64::of(&part);
+        let timeout = PATIENCE + Duration::from_secs(crc.bytes / MIN_BYTES_PER_SECOND);
+        let attempt = || {
+            let request = request().header(CONTENT_LENGTH, crc.bytes).header(CRC64_HEADER, crc.text());
+            self.send(request.body(part.clone()).timeout(timeout))
+        };
+        Ok((header(&self.retry(attempt).await?, "etag")?.trim_matches('"').into(), crc))
+    }
+
+    async fn complete(&self, upload: &str, parts: Vec<(String, Crc64)>) -> Result<Summary, Error> {
+        let whole = parts.iter().map(|(_, crc)| *crc).fold(Crc64::default(), Crc64::followed_by);
+        let list = String::from_iter((1..).zip(parts).map(|(number, (etag, crc))| {
+            let checksum = format!("<ChecksumCRC64NVME>{}</ChecksumCRC64NVME>", crc.text());
+            format!("<Part><PartNumber>{number}</PartNumber><ETag>\"{etag}\"</ETag>{checksum}</Part>")
+        }));
+        let attempt = || {
+            let request =
+                self.request(Method::POST, upload).header(CRC64_HEADER, whole.text()).timeout(PATIENCE);
+            self.xml::<Completed>(
+                request.body(format!("<CompleteMultipartUpload>{list}</CompleteMultipartUpload>")),
+            )
+        };
+        Ok(Summary { bytes: whole.bytes, etag: self.retry(attempt).await?.etag.trim_matches('"').into() })
+    }
+}
+
+impl UploadOptions {
+    fn describe(&self, request: RequestBuilder) -> RequestBuilder {
+        let request = self.code.iter().fold(request, |request, code| request.header("x-fano-code", code));
+        self.content_type.iter().fold(request, |request, kind| request.header(CONTENT_TYPE, kind))
+    }
+
+    async fn unless_cancelled<T>(&self, step: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+        self.cancel.run_until_cancelled(step).await.unwrap_or(Err(Error::Cancelled))
+    }
+}
+
+/// It is short only at the end of the source.
+async fn read_part(source: impl AsyncRead + Unpin, index: usize) -> Result<Bytes, Error> {
+    let mut part = Vec::new();
+    source.take(MIN_PART_BYTES << (index / PARTS_OF_ONE_SIZE)).read_to_end(&mut part).await?;
+    Ok(part.into())
+}

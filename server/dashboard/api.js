@@ -1,0 +1,102 @@
+// The admin API, and S3 through it. docs/reference.md describes the answers.
+
+import { html } from "./dom.js";
+
+/**
+ * @typedef {{id: string, address: string, zone: ?string, state: "up" | "suspect" | "dead" | "draining",
+ *   shards: number, bytes: number, free_bytes: number}} NodeStatus
+ * @typedef {{code: string, lost: number[], helpers: number[], helper_nodes: string[], nodes: (?string)[],
+ *   target_nodes: string[]}} Repair
+ * @typedef {{stripes_done: number, stripes_left: number, seconds: number, seconds_left: ?number, bytes_read: number,
+ *   bytes_written: number, reed_solomon_bytes: number, latest: ?Repair}} Round
+ * @typedef {{nodes: NodeStatus[], stripes: {total: number, degraded: number, lost: number},
+ *   tolerance: {nodes: ?number, zone: ?boolean, stripes_exposed_to_a_zone: number}, waiting: string[],
+ *   servers: {url: string, roles: string[], on_duty: boolean}[], repair: ?Round}} Status
+ * @typedef {{code: string, stripes: {shards: {index: number, node: ?string, bytes: number}[]}[]}} Location
+ * @typedef {{points: number[], lines: number[][]}} Plane
+ * @typedef {{spec: string, field: number, n: number, k: number, d_at_least: number, overhead: number,
+ *   locality: ?number, cooperative_locality: ?number, availability: number, update_cost: number, plane: ?Plane,
+ *   generator: number[][]}} Code
+ * @typedef {{recoverable: boolean, lost: number[], helpers: number[], proven_minimal: boolean,
+ *   coefficients: ?number[][]}} Plan
+ */
+
+const TOKEN = "fano-admin-token";
+
+export class Refusal extends Error {
+  /** @param {number} status @param {string} body Plain text, or S3's XML. */
+  constructor(status, body) {
+    super(withoutEntities(/<Message>(.*)<\/Message>/s.exec(body)?.[1] ?? body) || `the server answered ${status}`);
+    this.status = status;
+  }
+}
+
+/** @param {string} text */
+function withoutEntities(text) {
+  /** @type {Record<string, string>} */
+  const entities = { lt: "<", gt: ">", amp: "&", quot: '"', apos: "'" };
+  return text.replace(/&(\w+);/g, (whole, name) => entities[name] ?? whole);
+}
+
+export function token() {
+  return sessionStorage.getItem(TOKEN) ?? "";
+}
+
+/** @param {string} text */
+export function setToken(text) {
+  sessionStorage.setItem(TOKEN, text);
+}
+
+/**
+ * Not `fetch`, which neither reports an upload's progress nor parses XML.
+ * @param {string} method
+ * @param {string} path
+ * @param {{body?: File, headers?: Record<string, string>, onProgress?: (share: number) => void}} options
+ * @returns {Promise<XMLHttpRequest>}
+ */
+export function request(method, path, { body, headers = {}, onProgress } = {}) {
+  return new Promise((resolve, reject) => {
+    const exchange = new XMLHttpRequest();
+    exchange.open(method, `api/v1/${path}`);
+    Object.entries(headers).forEach(([name, value]) => exchange.setRequestHeader(name, value));
+    if (token()) exchange.setRequestHeader("Authorization", `Bearer ${token()}`);
+    if (onProgress) exchange.upload.onprogress = (event) => onProgress(event.loaded / event.total);
+    exchange.onerror = () => reject(new Error("The server cannot be reached."));
+    exchange.onload = () =>
+      exchange.status < 300 ? resolve(exchange) : reject(new Refusal(exchange.status, exchange.responseText));
+    exchange.send(body);
+  });
+}
+
+/** @param {string} path @param {Record<string, string>} query */
+export async function json(path, query = {}) {
+  return JSON.parse((await request("GET", `${path}?${new URLSearchParams(query)}`)).responseText);
+}
+
+/**
+ * The slash is escaped too, so that a key such as `..` is not taken for a step in the URL.
+ * @param {string[]} names
+ */
+export function s3(...names) {
+  return `s3/${encodeURIComponent(names.join("/"))}`;
+}
+
+/** @param {string} path @param {Record<string, string>} query */
+export async function xml(path, query) {
+  const pairs = Object.entries(query).map(([name, value]) => `${name}=${encodeURIComponent(value)}`);
+  const root = (await request("GET", `${path}?${pairs.join("&")}`)).responseXML?.documentElement;
+  if (!root) throw new Error("The server's answer is not XML.");
+  return root;
+}
+
+/**
+ * Leaves it to the browser, which streams it to disk.
+ * @param {string} bucket @param {string} key
+ */
+export function download(bucket, key) {
+  const fields = Object.entries({ path: encodeURIComponent(`${bucket}/${key}`), token: token() });
+  const inputs = fields.map(([name, value]) => html("input", { type: "hidden", name, value }));
+  const form = document.body.appendChild(html("form", { method: "post", action: "api/v1/download" }, ...inputs));
+  form.submit();
+  form.remove();
+}

@@ -1,0 +1,233 @@
+// Buckets, their folders, and one object with its shards.
+
+import { download, json, request, s3, xml } from "./api.js";
+import { address, bar, card, facts, failure, fill, html, refill, row, table } from "./dom.js";
+import { count, shortNames, size, state } from "./words.js";
+
+const PAGE_ROWS = "200";
+const MAX_STRIPES_SHOWN = 100;
+
+/** @type {import("./main.js").View} */
+export function objects(element, parameters) {
+  const [bucket, prefix, key] = ["bucket", "prefix", "key"].map((name) => parameters.get(name) ?? "");
+  if (bucket && key) return object(element, bucket, key);
+  return bucket ? folder(element, bucket, prefix) : buckets(element);
+}
+
+/** @param {Element} parent @param {string} name */
+function text(parent, name) {
+  return parent.querySelector(`:scope > ${name}`)?.textContent ?? "";
+}
+
+/** @param {string} moment */
+function time(moment) {
+  return new Date(moment).toLocaleString();
+}
+
+/** @param {string} name @param {Record<string, string>} parameters */
+function link(name, parameters) {
+  return html("a", { href: address("objects", parameters) }, name);
+}
+
+/**
+ * A heading with a link to each folder above.
+ * @param {string} bucket @param {string} path
+ */
+function trail(bucket, path) {
+  const steps = path.split(/(?<=\/)/).filter(Boolean);
+  const above = steps
+    .slice(0, -1)
+    .map((step, depth) => link(step, { bucket, prefix: steps.slice(0, depth + 1).join("") }));
+  return html(
+    "h1",
+    {},
+    link("Buckets", {}),
+    " / ",
+    path ? link(bucket, { bucket }) : bucket,
+    path && " / ",
+    ...above,
+    steps.at(-1),
+  );
+}
+
+/**
+ * A table that is fetched a page at a time. Returns a function that fetches it anew.
+ * @param {HTMLElement} element @param {string[]} headings @param {string} empty
+ * @param {(token: Record<string, string>) => Promise<{rows: HTMLElement[], next: string}>} page
+ */
+function listing(element, headings, empty, page) {
+  /** @param {HTMLElement[]} earlier @param {string} token */
+  async function load(earlier, token) {
+    try {
+      const { rows, next } = await page(token ? { "continuation-token": token } : {});
+      const all = [...earlier, ...rows];
+      const more = next && html("p", {}, html("button", { click: () => load(all, next) }, "Show more"));
+      fill(element, all.length ? table(headings, all, "listing") : html("p", { class: "soft" }, empty), more);
+      if (token) rows[0]?.querySelector("a")?.focus();
+    } catch (error) {
+      fill(element, failure(error));
+    }
+  }
+  load([], "");
+  return () => load([], "");
+}
+
+/** @param {HTMLElement} element */
+function buckets(element) {
+  const [list, outcome] = [html("div", { class: "stack" }), html("div")];
+  listing(list, ["Name", "Created"], "There are no buckets yet.", async (token) => {
+    const page = await xml("s3", { "max-buckets": PAGE_ROWS, ...token });
+    const rows = [...page.querySelectorAll("Bucket")].map((entry) => {
+      const bucket = text(entry, "Name");
+      return row([link(bucket, { bucket }), time(text(entry, "CreationDate"))]);
+    });
+    return { rows, next: text(page, "ContinuationToken") };
+  });
+
+  const name = html("input", {
+    id: "bucket",
+    placeholder: "Name",
+    "aria-label": "Name of a new bucket",
+    pattern: "[^\\/]{3,}",
+    title: "Three or more letters, digits or hyphens",
+    required: true,
+    autocapitalize: "off",
+  });
+  const code = html("input", {
+    placeholder: "Code (optional)",
+    "aria-label": "Its code, such as pg:2",
+    autocapitalize: "off",
+  });
+  const submit = (/** @type {Event} */ event) => {
+    event.preventDefault();
+    request("PUT", s3(name.value), { headers: code.value ? { "x-fano-code": code.value } : {} }).then(
+      () => (location.hash = address("objects", { bucket: name.value })),
+      (error) => fill(outcome, failure(error)),
+    );
+  };
+  const form = html(
+    "form",
+    { class: "row", submit },
+    name,
+    code,
+    html("button", { class: "primary" }, "Make a bucket"),
+  );
+  element.append(html("section", { class: "card" }, html("h1", {}, "Buckets"), list, form, outcome));
+}
+
+/** @param {HTMLElement} element @param {string} bucket @param {string} prefix */
+function folder(element, bucket, prefix) {
+  const [list, outcome] = [html("div", { class: "stack" }), html("div", { role: "status" })];
+  const reload = listing(list, ["Name", "Size", "Modified"], "There is nothing here yet.", async (token) => {
+    const page = await xml(s3(bucket), {
+      "list-type": "2",
+      "encoding-type": "url",
+      "max-keys": PAGE_ROWS,
+      delimiter: "/",
+      prefix,
+      ...token,
+    });
+    const rows = [...page.querySelectorAll("CommonPrefixes"), ...page.querySelectorAll("Contents")].map((entry) => {
+      const key = decodeURIComponent((text(entry, "Key") || text(entry, "Prefix")).replaceAll("+", " "));
+      const name = key.slice(prefix.length) || key;
+      if (entry.localName === "CommonPrefixes") return row([link(name, { bucket, prefix: key }), "folder", ""]);
+      return row([link(name, { bucket, key }), size(Number(text(entry, "Size"))), time(text(entry, "LastModified"))]);
+    });
+    return { rows, next: text(page, "NextContinuationToken") };
+  });
+
+  async function upload() {
+    const files = [...(chooser.files ?? [])];
+    chooser.value = "";
+    try {
+      for (const file of files) {
+        const onProgress = (/** @type {number} */ share) =>
+          fill(outcome, html("p", {}, `Uploading ${file.name}`), bar(share, "Upload"));
+        await request("PUT", s3(bucket, prefix + file.name), { body: file, onProgress });
+      }
+      fill(outcome, html("p", {}, `✓ Stored ${count(files.length, "file")}.`));
+    } catch (error) {
+      fill(outcome, failure(error));
+    }
+    reload();
+  }
+  const chooser = html("input", { id: "upload", type: "file", multiple: true, hidden: true, change: upload });
+  const button = html("button", { class: "primary", click: () => chooser.click() }, "Upload files");
+  element.append(
+    html(
+      "section",
+      { class: "card" },
+      html("div", { class: "row spread" }, trail(bucket, prefix), button, chooser),
+      outcome,
+      list,
+    ),
+  );
+}
+
+/** @param {HTMLElement} element @param {string} bucket @param {string} key @returns {import("./main.js").Follower} */
+function object(element, bucket, key) {
+  const [summary, shards] = [html("div"), html("div", { id: "shards" })];
+  const button = html(
+    "button",
+    { id: "download", class: "primary", disabled: true, click: () => download(bucket, key) },
+    "Download",
+  );
+  element.append(
+    html("section", { class: "card" }, html("div", { class: "row spread" }, trail(bucket, key), button), summary),
+    shards,
+  );
+  request("HEAD", s3(bucket, key)).then(
+    (answer) => {
+      const header = (/** @type {string} */ name) => answer.getResponseHeader(name) ?? "";
+      const spec = header("x-fano-code");
+      button.disabled = false;
+      fill(
+        summary,
+        facts([
+          ["Size", size(Number(header("content-length")))],
+          ["Modified", time(header("last-modified"))],
+          ["Type", header("content-type")],
+          ["ETag", header("etag").replaceAll('"', "")],
+          ["Code", html("a", { href: address("codes", { spec }) }, spec)],
+        ]),
+      );
+    },
+    // The answer to a HEAD gives no reason. That for the shards does.
+    () => {},
+  );
+
+  // Shards move only when something happens to the nodes.
+  let seen = "";
+  return ({ nodes, repair }) => {
+    const situation = JSON.stringify([nodes.map((node) => [node.id, node.state]), repair?.stripes_done]);
+    if (situation === seen) return;
+    seen = situation;
+    json(`locate/${encodeURIComponent(bucket)}/${encodeURIComponent(key)}`).then(
+      (found) => refill(shards, whereabouts(found, nodes)),
+      (error) => {
+        seen = "";
+        refill(shards, failure(error));
+      },
+    );
+  };
+}
+
+/** @param {import("./api.js").Location} location @param {import("./api.js").NodeStatus[]} nodes */
+function whereabouts({ stripes }, nodes) {
+  const title = "Where its shards are";
+  if (!stripes.length) return card(title, html("p", { class: "soft" }, "An empty object has none."));
+  const [names, states] = [shortNames(nodes), new Map(nodes.map((node) => [node.id, node.state]))];
+  const rows = stripes.slice(0, MAX_STRIPES_SHOWN).map(({ shards }, number) => {
+    const cells = shards.map(({ node }) =>
+      html("div", {}, html("p", {}, names.get(node ?? "") ?? "–"), state(states.get(node ?? "") ?? "missing")),
+    );
+    return row([`${number}`, size(shards[0].bytes), ...cells]);
+  });
+  const headings = ["Stripe", "Shard size", ...stripes[0].shards.map(({ index }) => `Shard ${index}`)];
+  const rest = stripes.length - rows.length;
+  return card(
+    title,
+    table(headings, rows),
+    rest > 0 && html("p", { class: "soft" }, `And ${count(rest, "more stripe")}, which \`fano locate\` lists.`),
+  );
+}

@@ -1,0 +1,136 @@
+// Is my data safe?
+
+import { address, bar, card, facts, html, refill, row, table } from "./dom.js";
+import { picture } from "./picture.js";
+import { count, duration, size, state } from "./words.js";
+
+/** @typedef {import("./api.js").Status} Status */
+
+/** @type {import("./main.js").View} */
+export function overview(element) {
+  const [top, middle, bottom] = [
+    html("div", { role: "status" }),
+    html("div", { class: "columns" }),
+    html("div", { class: "stack" }),
+  ];
+  element.append(top, middle, bottom);
+  return (status) => {
+    refill(top, verdict(status));
+    refill(middle, picture(status), html("div", { class: "stack" }, progress(status), traffic(status)));
+    refill(bottom, nodes(status), ...(status.servers.length ? [servers(status)] : []));
+  };
+}
+
+/** @param {Status} status */
+function verdict({ nodes, stripes, tolerance }) {
+  const suspects = nodes.filter((node) => node.state === "suspect").length;
+  const more = tolerance.nodes ?? 0;
+  const bears = `The worst stripe can lose ${count(more, "more node")}`;
+  const margin = suspects ? `${bears}, counting the ${count(suspects, "suspect")}.` : `${bears}.`;
+  const [tone, sign, title, detail] = (() => {
+    if (stripes.lost)
+      return [
+        "bad",
+        "✕",
+        "Some data cannot be read",
+        `${count(stripes.lost, "stripe")} will be back if dead nodes return.`,
+      ];
+    if (tolerance.nodes === null)
+      return ["idle", "–", "Nothing is stored yet", "Upload an object, then kill a node and watch."];
+    if (more <= suspects)
+      return ["bad", "!", "Your data is at risk", more ? margin : "The worst stripe may not survive another loss."];
+    if (stripes.degraded || suspects) return ["warn", "!", "Your data is safe, with less to spare", margin];
+    return ["good", "✓", "Your data is safe", margin];
+  })();
+  const zones = tolerance.zone ? " Any one zone can fail." : " Some stripes would not survive the loss of a zone.";
+  return html(
+    "section",
+    { class: `card verdict ${tone}`, id: "verdict" },
+    html("span", { class: "sign", "aria-hidden": "true" }, sign),
+    html(
+      "div",
+      {},
+      html("h1", {}, title),
+      html("p", {}, detail, tolerance.zone !== null && stripes.total > 0 && zones),
+    ),
+  );
+}
+
+/** @param {Status} status */
+function progress({ stripes, repair, waiting }) {
+  const { stripes_done: done = 0, stripes_left: left = 0, seconds_left: eta = null, seconds = 0 } = repair ?? {};
+  const figure = (/** @type {string} */ text) => html("p", { class: "figure" }, text);
+  const parts = left
+    ? [
+        figure(eta === null ? "Waiting" : `About ${duration(Math.ceil(eta) || 1)} left`),
+        bar(done / (done + left), "Stripes repaired"),
+        html("p", {}, `${done.toLocaleString("en")} of ${count(done + left, "stripe")} repaired`),
+      ]
+    : [
+        figure(stripes.degraded > stripes.lost ? "Starting" : "Nothing to repair"),
+        done > 0 && html("p", {}, `The last repair rebuilt ${count(done, "stripe")} in ${duration(seconds)}.`),
+      ];
+  return card(
+    "Repair",
+    ...parts,
+    ...waiting.map((reason) => html("p", { class: "error" }, `⚠ ${reason}`)),
+    html(
+      "p",
+      { class: "soft" },
+      `${count(stripes.total, "stripe")} in all, ${stripes.degraded} degraded, ${stripes.lost} lost`,
+    ),
+  );
+}
+
+/** @param {Status} status */
+function traffic({ repair }) {
+  const title = "Bytes read for repair";
+  if (!repair?.latest)
+    return card(title, html("p", { class: "soft" }, "After a repair, its reads are shown here beside Reed-Solomon's."));
+  const { bytes_read: own, reed_solomon_bytes: theirs, latest } = repair;
+  /** @param {string} name @param {number} bytes @param {string} tone */
+  const measure = (name, bytes, tone) =>
+    html(
+      "div",
+      {},
+      html("p", { class: "row spread" }, name, html("b", {}, size(bytes))),
+      bar(bytes / Math.max(own, theirs), name, tone),
+    );
+  const saved = Math.round(100 * (1 - own / theirs));
+  return card(
+    title,
+    html("p", { class: "figure" }, saved > 0 ? `${saved}% less` : "No saving"),
+    measure("Fano", own, "helper"),
+    measure("Reed-Solomon, same k", theirs, "idle"),
+    facts([
+      ["Rebuilt", size(repair.bytes_written)],
+      ["Code", html("a", { href: address("codes", { spec: latest.code, lost: latest.lost.join() }) }, latest.code)],
+    ]),
+  );
+}
+
+/** @param {Status} status */
+function nodes({ nodes }) {
+  const tiles = nodes.map((node) => {
+    const capacity = node.bytes + node.free_bytes;
+    return html(
+      "li",
+      { class: node.state },
+      html("p", { class: "row spread" }, html("b", {}, node.address), state(node.state)),
+      bar(node.bytes / capacity, `Fill of ${node.address}`),
+      html(
+        "p",
+        { class: "soft" },
+        capacity ? `${size(node.bytes)} of ${size(capacity)}` : "Not heard from",
+        node.zone && `, in ${node.zone}`,
+      ),
+    );
+  });
+  return card(count(nodes.length, "node"), html("ul", { class: "nodes" }, ...tiles));
+}
+
+/** @param {Status} status */
+function servers({ servers }) {
+  const rows = servers.map((server) => row([server.url, server.roles.join(", "), server.on_duty && "on duty"]));
+  return card(count(servers.length, "server"), table(["Admin port", "Roles", "Repair"], rows));
+}

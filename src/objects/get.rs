@@ -1,0 +1,174 @@
+//! `fano get`.
+
+use std::fs::Permissions;
+use std::io::ErrorKind;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use fano_client::{Downloaded, Error, Listed, ObjectClient};
+use futures::{StreamExt, TryStreamExt, stream};
+use serde_json::json;
+use tokio::fs::File;
+
+use super::FILES_AT_ONCE;
+use crate::output::{self, Closed, Format, count, line, size};
+use crate::progress::Progress;
+use crate::values::{self, ObjectPath};
+use crate::{connect, daemons};
+
+#[derive(Args)]
+#[command(after_help = "\
+A file gets its name only once it is whole and has passed its checksum. A broken download goes on where it stopped.
+
+Examples:
+  fano get photos/2026/cat.jpg       # as ./cat.jpg
+  fano get web/v2/ ./site            # every object under web/v2/
+  fano get backups/src.tar - | tar x")]
+pub struct Arguments {
+    /// A bucket alone, or a key that ends in /, stands for every object under it
+    #[arg(value_name = "BUCKET/KEY", value_parser = values::prefix)]
+    object: ObjectPath,
+    /// A file, a folder, or - for standard output [default: the key's last part]
+    file: Option<PathBuf>,
+    #[command(flatten)]
+    format: Format,
+    #[command(flatten)]
+    store: connect::Store,
+}
+
+struct Saved {
+    key: String,
+    file: PathBuf,
+    downloaded: Downloaded,
+}
+
+pub async fn run(arguments: Arguments) -> Result<()> {
+    let Arguments { object, file, format, store } = arguments;
+    let (client, progress) = (store.client()?, Progress::of_bytes("Downloading"));
+    if file.as_deref().is_some_and(values::is_standard_stream) {
+        ensure!(!object.is_folder(), "only one object can go to standard output; name a folder for these");
+        ensure!(!format.json, "standard output is taken by the object, so leave --json out");
+        return match client.download(&object.bucket, &object.key, tokio::io::stdout(), |_, _| {}).await {
+            Err(Error::Local(error)) if error.kind() == ErrorKind::BrokenPipe => Err(Closed.into()),
+            outcome => outcome.map(drop).with_context(|| format!("cannot get {object}")),
+        };
+    }
+
+    let (file, mut unsafe_keys) = (destination(&object, file)?, Vec::new());
+    let work = async {
+        match object.is_folder() {
+            true => save_all(&client, &object, &file, &progress, &mut unsafe_keys).await,
+            false => {
+                let show = |bytes, total| _ = (progress.expect(total), progress.advance(bytes));
+                Ok(vec![save(&client, object.clone(), file.clone(), show).await?])
+            }
+        }
+    };
+    let saved = daemons::on_interrupt()?.run_until_cancelled(work).await.context("interrupted")??;
+    drop(progress);
+
+    let objects = saved.iter().map(|Saved { key, file, downloaded: Downloaded { object, verified, .. } }| {
+        json!({ "key": key, "file": file.to_string_lossy(), "bytes": object.bytes, "etag": object.etag, "verified": verified })
+    });
+    format.print(&json!({ "bucket": object.bucket, "objects": Vec::from_iter(objects) }), || {
+        let bytes = size(saved.iter().map(|saved| saved.downloaded.object.bytes).sum());
+        let what = if object.is_folder() { count(saved.len(), "object") } else { object.to_string() };
+        line(format_args!("Saved {what} ({bytes}) to {}.", file.display()))
+    })?;
+    ensure!(
+        unsafe_keys.is_empty(),
+        "these keys are no plain paths, so get each by itself and name its file: {}",
+        output::list(unsafe_keys)
+    );
+    Ok(())
+}
+
+/// The file for an object, or the folder for a prefix.
+fn destination(object: &ObjectPath, given: Option<PathBuf>) -> Result<PathBuf> {
+    let is_folder = |path: &PathBuf| path.is_dir() || path.as_os_str().as_encoded_bytes().ends_with(b"/");
+    if let Some(path) = given.clone().filter(|path| object.is_folder() || !is_folder(path)) {
+        return Ok(path);
+    }
+    let name = object
+        .key
+        .trim_end_matches('/')
+        .rsplit('/')
+        .next()
+        .filter(|name| !name.is_empty())
+        .unwrap_or(&object.bucket);
+    ensure!(is_plain_path(name), "{object} cannot be the name of a file; give one");
+    given.iter().try_for_each(std::fs::create_dir_all)?;
+    Ok(given.unwrap_or_default().join(name))
+}
+
+/// Whether it stays within the folder that it is joined to, and is the only key that leads there.
+fn is_plain_path(key: &str) -> bool {
+    !key.contains('\0') && key.split('/').all(|part| !["", ".", ".."].contains(&part))
+}
+
+async fn save_all(
+    client: &ObjectClient,
+    prefix: &ObjectPath,
+    folder: &Path,
+    progress: &Progress,
+    unsafe_keys: &mut Vec<ObjectPath>,
+) -> Result<Vec<Saved>> {
+    let listed: Vec<Listed> =
+        client.pages(&prefix.bucket, &prefix.key, false).map_ok(|page| page.objects).try_concat().await?;
+    ensure!(!listed.is_empty(), "there is no object under {prefix}");
+    progress.expect(listed.iter().map(|object| object.bytes).sum());
+    let mut wanted = Vec::new();
+    for Listed { key, bytes, .. } in listed {
+        let relative = key.strip_prefix(&prefix.key).context("the listing strays from its prefix")?;
+        let path = folder.join(relative);
+        // Some clients store an empty object to stand for a folder.
+        let is_marker =
+            bytes == 0 && (relative.is_empty() || relative.strip_suffix('/').is_some_and(is_plain_path));
+        if !is_marker && !is_plain_path(relative) {
+            unsafe_keys.push(prefix.with_key(key));
+            continue;
+        }
+        let parent = if is_marker { &path } else { path.parent().unwrap_or(folder) };
+        std::fs::create_dir_all(parent)
+            .with_context(|| format!("cannot make the folder {}", parent.display()))?;
+        wanted.extend((!is_marker).then(|| (prefix.with_key(key), path)));
+    }
+    let saves = wanted
+        .into_iter()
+        .map(|(object, path)| save(client, object, path, |bytes, _| progress.advance(bytes)));
+    stream::iter(saves).buffered(FILES_AT_ONCE).try_collect().await
+}
+
+async fn save(
+    client: &ObjectClient,
+    object: ObjectPath,
+    file: PathBuf,
+    on_progress: impl FnMut(u64, u64),
+) -> Result<Saved> {
+    let download = async |sink: &mut File| {
+        client
+            .download(&object.bucket, &object.key, sink, on_progress)
+            .await
+            .with_context(|| format!("cannot get {object}"))
+    };
+    let cannot_write = || format!("cannot write {}", file.display());
+    let (target, existing) = (file.canonicalize().unwrap_or(file.clone()), file.metadata().ok());
+    // A device or a pipe must not be replaced by a file.
+    let downloaded = if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
+        download(&mut File::create(&file).await.with_context(cannot_write)?).await?
+    } else {
+        let permissions = existing.map_or(Permissions::from_mode(0o666), |existing| existing.permissions());
+        let draft = tempfile::Builder::new()
+            .prefix(".fano-")
+            .permissions(permissions)
+            .tempfile_in(target.parent().unwrap_or(&target));
+        let (draft, name) = draft.with_context(cannot_write)?.into_parts();
+        let mut draft = File::from(draft);
+        let downloaded = download(&mut draft).await?;
+        draft.sync_data().await.and_then(|()| Ok(name.persist(&target)?)).with_context(cannot_write)?;
+        downloaded
+    };
+    Ok(Saved { key: object.key, file, downloaded })
+}

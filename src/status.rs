@@ -1,0 +1,166 @@
+//! `fano status`.
+
+use std::io::IsTerminal;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use clap::Args;
+use fano_client::{AdminClient, Error};
+use fano_protocol::admin::{NodeState, RepairRound, Status};
+
+use crate::connect;
+use crate::output::{self, Format, Table, count, duration, say, size};
+
+const WATCH_PAUSE: Duration = Duration::from_millis(500);
+/// Status may have to count every stripe, so the server is left alone this many times as long as it took.
+const REST_FACTOR: u32 = 4;
+const BAR_WIDTH: u64 = 30;
+const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
+
+#[derive(Args)]
+#[command(after_help = "Examples:\n  fano status\n  fano status --watch")]
+pub struct Arguments {
+    /// Go on until interrupted. A terminal is redrawn; anything else gets each line that changes
+    #[arg(long, conflicts_with = "json")]
+    watch: bool,
+    #[command(flatten)]
+    format: Format,
+    #[command(flatten)]
+    admin: connect::Admin,
+}
+
+pub async fn run(arguments: Arguments) -> Result<()> {
+    let admin = arguments.admin.client()?;
+    let status = admin.status().await?;
+    if arguments.watch {
+        watch(&admin, status).await
+    } else {
+        arguments.format.print(&status, || print(&status))
+    }
+}
+
+async fn watch(admin: &AdminClient, first: Status) -> Result<()> {
+    let (mut latest, mut told, mut took) = (Ok::<_, Error>(first), Vec::new(), Duration::ZERO);
+    loop {
+        let lines = latest.as_ref().map_or_else(|error| vec![format!("No status: {error}")], summary);
+        if std::io::stdout().is_terminal() {
+            say!("{CLEAR_SCREEN}{}, until Ctrl-C\n", admin.endpoint());
+            latest.as_ref().map_or_else(|_| output::line(&lines[0]), print)?;
+        } else {
+            lines.iter().filter(|line| !told.contains(*line)).try_for_each(output::line)?;
+            told = lines;
+        }
+        tokio::time::sleep(WATCH_PAUSE.max(took * REST_FACTOR)).await;
+        let started = Instant::now();
+        latest = admin.status().await;
+        took = started.elapsed();
+    }
+}
+
+fn print(status: &Status) -> Result<()> {
+    summary(status).iter().try_for_each(output::line)?;
+    if let Some(round) =
+        status.repair.as_ref().filter(|round| round.stripes_left > 0 && std::io::stdout().is_terminal())
+    {
+        let done = BAR_WIDTH * round.stripes_done / (round.stripes_done + round.stripes_left);
+        say!("[{:width$}]", "=".repeat(done as usize), width = BAR_WIDTH as usize);
+    }
+    let has_zones = status.nodes.iter().any(|node| node.zone.is_some());
+    let mut nodes = Table::new("<<>>><<");
+    nodes.row(
+        ["NODE", "STATE", "SHARDS", "STORED", "FREE", "ID"].into_iter().chain(has_zones.then_some("ZONE")),
+    );
+    for node in &status.nodes {
+        let cells = [
+            node.address.clone(),
+            node.state.as_str().into(),
+            node.shards.to_string(),
+            size(node.bytes),
+            size(node.free_bytes),
+            node.id.to_string(),
+        ];
+        nodes.row(cells.into_iter().chain(node.zone.clone()));
+    }
+    say!("");
+    nodes.print(0)?;
+    if !status.servers.is_empty() {
+        let mut servers = Table::new("<<<");
+        servers.row(["SERVER", "ROLES"]);
+        for server in &status.servers {
+            servers.row([
+                &*server.url,
+                &output::list(&server.roles),
+                if server.on_duty { "on duty" } else { "" },
+            ]);
+        }
+        say!("");
+        servers.print(0)?;
+    }
+    Ok(())
+}
+
+fn summary(status: &Status) -> Vec<String> {
+    let in_state = |state| status.nodes.iter().filter(|node| node.state == state).count();
+    let states = NodeState::ALL.into_iter().filter(|&state| state == NodeState::Up || in_state(state) > 0);
+    let (stripes, states) =
+        (status.stripes, output::list(states.map(|state| format!("{} {}", in_state(state), state.as_str()))));
+    let mut lines = vec![
+        verdict(status),
+        format!(
+            "Nodes: {states}. Stripes: {}, of which {} degraded and {} lost.",
+            stripes.total, stripes.degraded, stripes.lost
+        ),
+    ];
+    if status.tolerance.zone == Some(false) {
+        lines.push(format!(
+            "{} would not survive the loss of a zone.",
+            count(status.tolerance.stripes_exposed_to_a_zone, "stripe")
+        ));
+    }
+    lines.extend(status.repair.iter().filter_map(describe));
+    lines.extend(status.waiting.iter().cloned());
+    lines
+}
+
+fn verdict(status: &Status) -> String {
+    let suspects = status.nodes.iter().filter(|node| node.state == NodeState::Suspect).count();
+    let silent =
+        if suspects > 0 { format!(", counting the {}", count(suspects, "suspect")) } else { String::new() };
+    match (status.stripes.lost, status.tolerance.nodes) {
+        (1.., _) => {
+            format!("DATA IS UNREADABLE: {} until dead nodes return.", count(status.stripes.lost, "stripe"))
+        }
+        (_, None) => "Nothing is stored yet.".into(),
+        (_, Some(0)) => "AT RISK: the worst stripe may not survive another loss.".into(),
+        (_, Some(more)) if more <= suspects => {
+            format!("AT RISK: the worst stripe survives the loss of {}{silent}.", count(more, "more node"))
+        }
+        (_, Some(more)) => format!(
+            "Your data is safe: the worst stripe survives the loss of {}{silent}.",
+            count(more, "more node")
+        ),
+    }
+}
+
+fn describe(round: &RepairRound) -> Option<String> {
+    let RepairRound { stripes_done: done, stripes_left: left, .. } = *round;
+    let read = format!(
+        "It read {}, where Reed-Solomon would read {}.",
+        size(round.bytes_read),
+        size(round.reed_solomon_bytes)
+    );
+    let time_left = round
+        .seconds_left
+        .map(|seconds| format!(", and about {} left", duration(seconds.ceil())))
+        .unwrap_or_default();
+    match (done, left) {
+        (0, 0) => None,
+        (0, _) => Some(format!("Repair has {} to do.", count(left, "stripe"))),
+        (_, 0) => Some(format!(
+            "The last repair rebuilt {} in {}. {read}",
+            count(done, "stripe"),
+            duration(round.seconds)
+        )),
+        _ => Some(format!("Repairing: {done} of {} stripes done{time_left}. {read}", done + left)),
+    }
+}

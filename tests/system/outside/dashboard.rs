@@ -1,0 +1,136 @@
+//! The dashboard in a real browser, against a real cluster.
+
+use fano_codes::{Planner, ShardSet, Spec};
+use rustix::process::Signal;
+
+use super::browser::{Browser, ENTER};
+use crate::harness::*;
+
+#[tokio::test]
+#[ignore = "needs Chromium"]
+async fn a_killed_node_is_seen_to_be_repaired_and_a_lost_server_to_be_gone() {
+    let server_flags = &["--repair-bandwidth", "100KiB", "--repair-concurrency", "1"];
+    let mut cluster =
+        Setup { nodes: 12, code: "hamming:4,5", dead_after: "4s", server_flags, ..Setup::default() }
+            .start()
+            .await;
+    let browser = Browser::open(&cluster.server.urls[1]).await;
+    browser.until("#verdict", "Nothing is stored yet").await;
+    browser.inspect("empty").await;
+    cluster.fill(40, 192 * KIB).await;
+    browser.until("#verdict", "safeThe worst stripe can lose 2 more nodes").await;
+    browser.inspect("healthy").await;
+
+    cluster.nodes[0].kill();
+    browser.until(".nodes .dead", cluster.nodes[0].address()).await;
+    browser.until("#verdict", "can lose 1 more node").await;
+    browser.until("#picture.live .dead", "lost shard").await;
+    browser.until(".figure", "s left").await;
+    for (part, count) in [(".helper", 3), (".flow", 3), (".target", 1), (".idle", 6)] {
+        assert_eq!(browser.texts(&format!("#picture {part}")).await.len(), count, "{part}");
+    }
+    browser.inspect("repairing").await;
+
+    browser.until(".figure", "Nothing to repair").await;
+    browser.until(".figure", "50% less").await;
+    let helpers = browser.texts("#picture .helper").await;
+    let (ids, last) = (cluster.ids().await, cluster.admin.repairs().await.unwrap().repairs.pop().unwrap());
+    for (node, id) in cluster.nodes.iter().zip(ids) {
+        let is_shown = helpers.iter().any(|text| text.starts_with(&format!("{}: sends", node.address())));
+        assert_eq!(is_shown, last.helper_nodes.contains(&id));
+    }
+
+    cluster.server.signal(Signal::STOP);
+    browser.until("#offline", "not answering").await;
+    cluster.server.kill();
+    browser.until("#offline", "cannot be reached").await;
+    browser.inspect("unreachable").await;
+    cluster.nodes[1..10].iter_mut().for_each(Process::kill);
+    cluster.restart_server();
+    browser.until("#verdict", "Some data cannot be read").await;
+    assert_eq!(browser.texts("#offline").await, [""; 0]);
+    browser.inspect("lost").await;
+}
+
+#[tokio::test]
+#[ignore = "needs Chromium"]
+async fn objects_are_browsed_with_the_token_and_their_names_stay_text() {
+    let cluster = Setup { locked: true, ..Setup::default() }.start().await;
+    let browser = Browser::open(&cluster.server.urls[1]).await;
+    browser.until("#login", "Admin token").await;
+    browser.press(&format!("wrong{ENTER}")).await;
+    browser.until("#refusal", "did not accept").await;
+    browser.inspect("login").await;
+    browser.press(&format!("{ADMIN_TOKEN}{ENTER}")).await;
+    browser.until("#verdict", "").await;
+
+    browser.tab_to("[href='#objects']").await;
+    browser.press(ENTER).await;
+    browser.until("td", "b00").await;
+    browser.inspect("buckets").await;
+    browser.tab_to("#bucket").await;
+    browser.press(&format!("photos{ENTER}")).await;
+    browser.until("#view", "nothing here yet").await;
+
+    let (name, contents) = ("<img src=x onerror=alert(1)> 100% + é&#?.bin", random_bytes(9 * MIB, 1));
+    std::fs::write(browser.path(name), &contents).unwrap();
+    cluster.s3.put(&format!("photos/{}", urlencoding::encode("<b>2026/a")), "a").await.expect(200);
+    browser.choose_file("#upload", name).await;
+    browser.until("td", name).await;
+    cluster.s3.get(&format!("photos/{}", urlencoding::encode(name))).await.expect_bytes(&contents);
+    assert_eq!(browser.texts("td a").await, ["<b>2026/", name]);
+    assert_eq!(browser.texts("main img, main b").await, [""; 0]);
+    browser.inspect("folder").await;
+
+    browser.click("tr:last-child a").await;
+    browser.until("dd", "9.0 MiB").await;
+    browser.until("#shards", "up").await;
+    assert_eq!(browser.texts("#shards .state").await.len(), 2 * 4);
+    browser.inspect("object").await;
+
+    cluster.s3.put("b00/..%2Fa%20b%2Bc.html", contents.clone()).await.expect(200);
+    browser.evaluate("location.hash = '#objects?bucket=b00'").await;
+    for step in ["../", "a b+c.html"] {
+        browser.until("td a", step).await;
+        browser.click("td a").await;
+    }
+    browser.click("#download:enabled").await;
+    eventually("it has been downloaded", async || {
+        std::fs::read(browser.path("a b+c.html")).is_ok_and(|file| file == contents)
+    })
+    .await;
+
+    cluster.fill(230, 1).await;
+    browser.evaluate("location.hash = '#objects?bucket=b00'").await;
+    browser.click(".stack > p > button").await;
+    eventually("both pages are shown", async || browser.texts("td a").await.len() == 231).await;
+}
+
+#[tokio::test]
+#[ignore = "needs Chromium"]
+async fn the_explorer_lights_up_what_the_planner_chooses() {
+    let cluster = Setup::default().start().await;
+    let browser = Browser::open(&format!("{}/#codes", cluster.server.urls[1])).await;
+    browser.until("#view", "The Fano plane").await;
+    for (spec, lost) in [("pg:2", [2, 5]), ("pg:4", [0, 9]), ("hamming:4,5", [0, 7]), ("rs:40,20", [37, 45])]
+    {
+        browser.evaluate(&format!("location.hash = '#codes?spec={spec}'")).await;
+        browser.until("h2", spec).await;
+        browser.click(&format!("#shard{} > :first-child + text", lost[0])).await;
+        browser.tab_to(&format!("#shard{}", lost[1])).await;
+        browser.press(" ").await;
+        browser.until(".formula + .formula", "=").await;
+
+        let numbers = async |selector| {
+            Vec::from_iter(browser.texts(selector).await.iter().map(|text| text.parse::<usize>().unwrap()))
+        };
+        let dead = ShardSet::from_iter(numbers(".lost .mark").await);
+        let plan = Planner::new(spec.parse::<Spec>().unwrap().build()).plan(&dead, &dead, |_| 0).unwrap();
+        assert_eq!((dead.to_vec(), numbers(".helper .mark").await), (lost.into(), plan.helpers));
+        browser.inspect(&spec.replace([':', ','], "-")).await;
+    }
+    browser.evaluate("location.hash = '#codes?spec=rs:2,1&lost=0,1'").await;
+    browser.until("#plan", "Data is lost").await;
+    browser.evaluate("location.hash = '#codes?spec=pg:6'").await;
+    browser.until(".error", "pg").await;
+}
