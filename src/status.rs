@@ -11,7 +11,8 @@ use fano_protocol::admin::{NodeState, RepairRound, Status};
 use crate::connect;
 use crate::output::{self, Format, Table, count, duration, say, size};
 
-const WATCH_PAUSE: Duration = Duration::from_millis(500);
+const MIN_PAUSE: Duration = Duration::from_millis(500);
+const MAX_PAUSE: Duration = Duration::from_secs(10);
 /// Status may have to count every stripe, so the server is left alone this many times as long as it took.
 const REST_FACTOR: u32 = 4;
 const BAR_WIDTH: u64 = 30;
@@ -50,7 +51,7 @@ async fn watch(admin: &AdminClient, first: Status) -> Result<()> {
             lines.iter().filter(|line| !told.contains(*line)).try_for_each(output::line)?;
             told = lines;
         }
-        tokio::time::sleep(WATCH_PAUSE.max(took * REST_FACTOR)).await;
+        tokio::time::sleep((took * REST_FACTOR).clamp(MIN_PAUSE, MAX_PAUSE)).await;
         let started = Instant::now();
         latest = admin.status().await;
         took = started.elapsed();
@@ -124,21 +125,15 @@ fn summary(status: &Status) -> Vec<String> {
 
 fn verdict(status: &Status) -> String {
     let suspects = status.nodes.iter().filter(|node| node.state == NodeState::Suspect).count();
-    let silent =
-        if suspects > 0 { format!(", counting the {}", count(suspects, "suspect")) } else { String::new() };
-    match (status.stripes.lost, status.tolerance.nodes) {
-        (1.., _) => {
-            format!("DATA IS UNREADABLE: {} until dead nodes return.", count(status.stripes.lost, "stripe"))
-        }
+    let (lost, silent) = (count(status.stripes.lost, "stripe"), count(suspects, "suspect node"));
+    match (status.stripes.lost, status.tolerance.nodes.map(|more| more.checked_sub(suspects))) {
+        (1.., _) => format!("DATA IS UNREADABLE: {lost}, until dead nodes return."),
         (_, None) => "Nothing is stored yet.".into(),
-        (_, Some(0)) => "AT RISK: the worst stripe may not survive another loss.".into(),
-        (_, Some(more)) if more <= suspects => {
-            format!("AT RISK: the worst stripe survives the loss of {}{silent}.", count(more, "more node"))
+        (_, Some(None)) => format!("AT RISK: with {silent}, some data may be unreadable for now."),
+        (_, Some(Some(0))) => "AT RISK: the worst stripe may not survive another loss.".into(),
+        (_, Some(Some(more))) => {
+            format!("Your data is safe: the worst stripe survives the loss of {}.", count(more, "more node"))
         }
-        (_, Some(more)) => format!(
-            "Your data is safe: the worst stripe survives the loss of {}{silent}.",
-            count(more, "more node")
-        ),
     }
 }
 
@@ -162,5 +157,21 @@ fn describe(round: &RepairRound) -> Option<String> {
             duration(round.seconds)
         )),
         _ => Some(format!("Repairing: {done} of {} stripes done{time_left}. {read}", done + left)),
+    }
+}
+
+#[test]
+fn suspects_count_against_what_the_worst_stripe_can_bear() {
+    let node = serde_json::json!({ "id": "0".repeat(16), "address": "a:1", "state": "suspect", "shards": 0, "bytes": 0 });
+    for (suspects, words) in
+        [(0, "2 more nodes"), (1, "1 more node"), (2, "another loss"), (3, "may be unreadable")]
+    {
+        let status = serde_json::json!({
+            "nodes": vec![&node; suspects],
+            "stripes": { "total": 1, "degraded": 0, "lost": 0 },
+            "tolerance": { "nodes": 2, "stripes_exposed_to_a_zone": 0 },
+            "waiting": [],
+        });
+        assert!(verdict(&serde_json::from_value(status).unwrap()).contains(words));
     }
 }

@@ -7,7 +7,7 @@ use tokio::io::{AsyncWrite, AsyncWriteExt};
 
 use crate::checksums::Verifier;
 use crate::http::object_path;
-use crate::objects::{PATIENCE, unreadable};
+use crate::objects::{in_time, unreadable};
 use crate::{Error, ObjectClient, Summary};
 
 /// What a download brought.
@@ -68,9 +68,4 @@ impl ObjectClient {
             outcome => outcome,
         }
     }
-}
-
-async fn in_time<T>(step: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
-    let stalled = |_| Error::Unreachable(format!("the server has sent nothing for {PATIENCE:?}"));
-    tokio::time::timeout(PATIENCE, step).await.map_err(stalled)?
 }

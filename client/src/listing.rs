@@ -4,7 +4,6 @@ use futures::{Stream, stream};
 use reqwest::Method;
 use serde::{Deserialize, Deserializer, Serialize, de};
 
-use crate::objects::PATIENCE;
 use crate::{Error, ObjectClient};
 
 /// Up to 1,000 objects and folders, each in the order of their keys.
@@ -112,7 +111,7 @@ impl ObjectClient {
             query.iter().map(|(name, value)| format!("&{name}={}", urlencoding::encode(value))),
         );
         let path = format!("{}?list-type=2&encoding-type=url{query}", urlencoding::encode(bucket));
-        self.xml(self.request(Method::GET, &path).timeout(PATIENCE)).await
+        self.xml(self.request(Method::GET, &path)).await
     }
 }
 

@@ -15,7 +15,7 @@ use crate::Signer;
 use crate::http::{Error, Http, accept, object_path};
 
 /// How long a server may say nothing.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+const PATIENCE: Duration = Duration::from_secs(60);
 const FIRST_RETRY_PAUSE: Duration = Duration::from_millis(250);
 const MAX_RETRIES: u32 = 6;
 
@@ -58,7 +58,10 @@ impl ObjectClient {
 
     /// With `code`, the bucket's objects are stored under that code and not the server's.
     pub async fn create_bucket(&self, bucket: &str, code: Option<&str>) -> Result<(), Error> {
-        let request = self.request(Method::PUT, &urlencoding::encode(bucket)).header(CONTENT_LENGTH, 0);
+        let request = self
+            .request(Method::PUT, &urlencoding::encode(bucket))
+            .header(CONTENT_LENGTH, 0)
+            .timeout(PATIENCE);
         self.send(code.iter().fold(request, |request, code| request.header("x-fano-code", *code)))
             .await
             .map(drop)
@@ -66,7 +69,9 @@ impl ObjectClient {
 
     /// Fails unless it is empty.
     pub async fn delete_bucket(&self, bucket: &str) -> Result<(), Error> {
-        self.send(self.request(Method::DELETE, &urlencoding::encode(bucket))).await.map(drop)
+        self.send(self.request(Method::DELETE, &urlencoding::encode(bucket)).timeout(PATIENCE))
+            .await
+            .map(drop)
     }
 
     /// Streams `length` bytes in one request. See also [`ObjectClient::upload`].
@@ -103,7 +108,7 @@ impl ObjectClient {
     /// Fails with status 404 if there is no such object.
     pub async fn head(&self, bucket: &str, key: &str) -> Result<Summary, Error> {
         Summary::of(
-            &self.send(self.request(Method::HEAD, &object_path(bucket, key))).await?,
+            &self.send(self.request(Method::HEAD, &object_path(bucket, key)).timeout(PATIENCE)).await?,
             "content-length",
         )
     }
@@ -119,7 +124,7 @@ impl ObjectClient {
 
     /// Succeeds if there is no such object.
     pub async fn delete(&self, bucket: &str, key: &str) -> Result<(), Error> {
-        self.send(self.request(Method::DELETE, &object_path(bucket, key))).await.map(drop)
+        self.send(self.request(Method::DELETE, &object_path(bucket, key)).timeout(PATIENCE)).await.map(drop)
     }
 
     /// Runs `attempt` again after a failure that may pass, for about as long as a cluster takes to replace a server.
@@ -157,7 +162,8 @@ impl ObjectClient {
     }
 
     pub(crate) async fn xml<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, Error> {
-        quick_xml::de::from_str(&self.send(request).await?.text().await?).map_err(unreadable)
+        quick_xml::de::from_str(&self.send(request.timeout(PATIENCE)).await?.text().await?)
+            .map_err(unreadable)
     }
 
     pub(crate) async fn send(&self, request: RequestBuilder) -> Result<Response, Error> {
@@ -191,6 +197,11 @@ impl Summary {
 pub(crate) fn header<'a>(response: &'a Response, name: &str) -> Result<&'a str, Error> {
     let value = response.headers().get(name).and_then(|value| value.to_str().ok());
     value.ok_or_else(|| unreadable(format_args!("it has no {name}")))
+}
+
+pub(crate) async fn in_time<T>(step: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+    let stalled = |_| Error::Unreachable(format!("the server has stalled for {PATIENCE:?}"));
+    tokio::time::timeout(PATIENCE, step).await.map_err(stalled)?
 }
 
 pub(crate) fn unreadable(error: impl ToString) -> Error {

@@ -1,18 +1,20 @@
 //! Uploads of any size, from a source that is read once.
 
+use std::pin::pin;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use reqwest::header::{CONTENT_LENGTH, CONTENT_TYPE};
-use reqwest::{Method, RequestBuilder};
+use reqwest::{Body, Method, RequestBuilder};
 use serde::Deserialize;
 use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::checksums::{CRC64_HEADER, Crc64};
 use crate::http::object_path;
-use crate::objects::{PATIENCE, header};
+use crate::objects::{header, in_time};
 use crate::{Error, ObjectClient, Summary};
 
 /// One stripe of the default code.
@@ -20,8 +22,8 @@ const MIN_PART_BYTES: u64 = 24 << 20;
 /// Parts double in size after each so many, which takes 10,000 of them past the largest object.
 const PARTS_OF_ONE_SIZE: usize = 1000;
 const PARTS_AT_ONCE: usize = 3;
-/// A part is given up on if it goes more slowly.
-const MIN_BYTES_PER_SECOND: u64 = 16 << 10;
+/// A part is given up on if the server stalls between two such slices.
+const SLICE_BYTES: usize = 64 << 10;
 const ABORT_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Start from the default, and set what differs.
@@ -71,8 +73,7 @@ impl ObjectClient {
         }
 
         let start = || {
-            let request =
-                options.describe(self.request(Method::POST, &format!("{path}?uploads="))).timeout(PATIENCE);
+            let request = options.describe(self.request(Method::POST, &format!("{path}?uploads=")));
             self.xml::<Started>(
                 request.header(CONTENT_LENGTH, 0).header("x-amz-checksum-algorithm", "CRC64NVME"),
             )
@@ -81,8 +82,11 @@ impl ObjectClient {
             "{path}?uploadId={}",
             urlencoding::encode(&options.unless_cancelled(self.retry(start)).await?.id)
         );
-        let rest = stream::try_unfold((source, 1), |(mut source, index)| async move {
+        // A file that grows meanwhile ends where it was first found to, since only the last part may be short.
+        let rest = stream::try_unfold((Some(source), 1), |(source, index)| async move {
+            let Some(mut source) = source else { return Ok(None) };
             let part = read_part(&mut source, index).await?;
+            let source = Some(source).filter(|_| part.len() as u64 == part_bytes(index));
             Ok((!part.is_empty()).then_some((part, (source, index + 1))))
         });
         let send = |(index, part): (usize, Result<Bytes, Error>)| {
@@ -105,10 +109,24 @@ impl ObjectClient {
         part: Bytes,
     ) -> Result<(String, Crc64), Error> {
         let crc = Crc64::of(&part);
-        let timeout = PATIENCE + Duration::from_secs(crc.bytes / MIN_BYTES_PER_SECOND);
-        let attempt = || {
+        let attempt = || async {
+            let (taken, mut progress) = watch::channel(());
+            let slices =
+                Vec::from_iter(part.chunks(SLICE_BYTES).map(|slice| Ok::<_, Error>(part.slice_ref(slice))));
+            let body = Body::wrap_stream(stream::iter(slices).inspect(move |_| taken.send_replace(())));
             let request = request().header(CONTENT_LENGTH, crc.bytes).header(CRC64_HEADER, crc.text());
-            self.send(request.body(part.clone()).timeout(timeout))
+            let mut sending = pin!(self.send(request.body(body)));
+            loop {
+                let step = async {
+                    tokio::select! {
+                        response = &mut sending => response.map(Some),
+                        Ok(()) = progress.changed() => Ok(None),
+                    }
+                };
+                if let Some(response) = in_time(step).await? {
+                    return Ok(response);
+                }
+            }
         };
         Ok((header(&self.retry(attempt).await?, "etag")?.trim_matches('"').into(), crc))
     }
@@ -120,8 +138,7 @@ impl ObjectClient {
             format!("<Part><PartNumber>{number}</PartNumber><ETag>\"{etag}\"</ETag>{checksum}</Part>")
         }));
         let attempt = || {
-            let request =
-                self.request(Method::POST, upload).header(CRC64_HEADER, whole.text()).timeout(PATIENCE);
+            let request = self.request(Method::POST, upload).header(CRC64_HEADER, whole.text());
             self.xml::<Completed>(
                 request.body(format!("<CompleteMultipartUpload>{list}</CompleteMultipartUpload>")),
             )
@@ -144,6 +161,10 @@ impl UploadOptions {
 /// It is short only at the end of the source.
 async fn read_part(source: impl AsyncRead + Unpin, index: usize) -> Result<Bytes, Error> {
     let mut part = Vec::new();
-    source.take(MIN_PART_BYTES << (index / PARTS_OF_ONE_SIZE)).read_to_end(&mut part).await?;
+    source.take(part_bytes(index)).read_to_end(&mut part).await?;
     Ok(part.into())
+}
+
+fn part_bytes(index: usize) -> u64 {
+    MIN_PART_BYTES << (index / PARTS_OF_ONE_SIZE)
 }

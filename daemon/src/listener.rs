@@ -25,7 +25,6 @@ use tokio_util::sync::CancellationToken;
 
 /// Further clients wait in the kernel's queue.
 const MAX_CONNECTIONS: u32 = 4096;
-const MAX_BUFFER_BYTES: usize = 128 << 10;
 /// How long requests in flight get to finish at shutdown.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 const LINGER: Duration = Duration::from_secs(2);
@@ -70,11 +69,13 @@ impl Identity {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Timeouts {
+pub struct ConnectionLimits {
     /// For a TLS handshake, and for a request's headers, counted from the end of the last request.
     pub headers: Duration,
     /// For a peer that stops reading a response.
     pub write: Duration,
+    /// What is read ahead, and likewise queued for writing. A request's headers must fit.
+    pub buffer_bytes: usize,
 }
 
 pub struct Listener {
@@ -113,7 +114,7 @@ impl Listener {
     pub async fn serve(
         self,
         router: watch::Receiver<Router>,
-        timeouts: Timeouts,
+        limits: ConnectionLimits,
         shutdown: CancellationToken,
     ) {
         // Most descriptors are left for the files and the connections that requests open in turn.
@@ -125,7 +126,7 @@ impl Listener {
             match accepted {
                 Ok((stream, _)) => {
                     let connection =
-                        Connection { router: router.clone(), timeouts, shutdown: shutdown.clone() };
+                        Connection { router: router.clone(), limits, shutdown: shutdown.clone() };
                     let identity = self.identity.clone();
                     tokio::spawn(async move {
                         connection.run(stream, identity).await;
@@ -146,7 +147,7 @@ impl Listener {
 
 struct Connection {
     router: watch::Receiver<Router>,
-    timeouts: Timeouts,
+    limits: ConnectionLimits,
     shutdown: CancellationToken,
 }
 
@@ -154,12 +155,12 @@ impl Connection {
     async fn run(self, stream: TcpStream, identity: Option<Identity>) {
         _ = stream.set_nodelay(true);
         let mut stream = TimeoutStream::new(stream);
-        stream.set_write_timeout(Some(self.timeouts.write));
+        stream.set_write_timeout(Some(self.limits.write));
         let stream = Box::pin(stream);
         match identity {
             None => self.serve(stream).await,
             Some(Identity(acceptor)) => {
-                if let Ok(Ok(stream)) = timeout(self.timeouts.headers, acceptor.accept(stream)).await {
+                if let Ok(Ok(stream)) = timeout(self.limits.headers, acceptor.accept(stream)).await {
                     self.serve(stream).await;
                 }
             }
@@ -168,8 +169,8 @@ impl Connection {
 
     async fn serve(self, mut stream: impl AsyncRead + AsyncWrite + Unpin) {
         let mut builder = http1::Builder::new();
-        builder.timer(TokioTimer::new()).header_read_timeout(self.timeouts.headers);
-        builder.max_buf_size(MAX_BUFFER_BYTES).max_headers(400);
+        builder.timer(TokioTimer::new()).header_read_timeout(self.limits.headers);
+        builder.max_buf_size(self.limits.buffer_bytes).max_headers(400);
         let service =
             service_fn(|request| TowerToHyperService::new(self.router.borrow().clone()).call(request));
         let served = {

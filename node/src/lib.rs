@@ -17,7 +17,7 @@ use std::time::Duration;
 use fano_client::{Http, NodeClient};
 use fano_daemon::database::{Database, DatabaseError};
 use fano_daemon::folder::{Folder, FolderError};
-use fano_daemon::listener::{Identity, ListenError, Listener, Timeouts};
+use fano_daemon::listener::{ConnectionLimits, Identity, ListenError, Listener};
 use fano_protocol::Secret;
 use fano_protocol::node::{Heartbeat, NodeAddress};
 use tokio::sync::watch;
@@ -29,6 +29,8 @@ use crate::store::Store;
 pub use crate::store::{Limits, StoreError};
 
 const CACHE_BYTES: u64 = 8 << 20;
+/// Small, since a node has a connection for nearly every stream of the whole cluster.
+const BUFFER_BYTES: usize = 32 << 10;
 /// The most that a gateway puts in a data shard.
 const LARGE_SHARD_BYTES: u64 = 4 << 20;
 /// A gateway moves a shard at its client's pace, which may be very slow.
@@ -130,9 +132,13 @@ impl Started {
         let background = async {
             tokio::join!(heartbeats, node.store.remove_stray_payloads());
         };
-        let timeouts = Timeouts { headers: Duration::from_secs(60), write: PEER_TIMEOUT };
+        let limits = ConnectionLimits {
+            headers: Duration::from_secs(60),
+            write: PEER_TIMEOUT,
+            buffer_bytes: BUFFER_BYTES,
+        };
         let routes = watch::channel(api::router(node.clone())).1;
-        let serving = self.listener.serve(routes, timeouts, shutdown.clone());
+        let serving = self.listener.serve(routes, limits, shutdown.clone());
         tokio::join!(serving, shutdown.run_until_cancelled(background));
     }
 }

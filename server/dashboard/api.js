@@ -22,6 +22,7 @@ import { html } from "./dom.js";
  */
 
 const TOKEN = "fano-admin-token";
+const TIMEOUT_MS = 120000;
 
 export class Refusal extends Error {
   /** @param {number} status @param {string} body Plain text, or S3's XML. */
@@ -61,7 +62,8 @@ export function request(method, path, { body, headers = {}, onProgress } = {}) {
     Object.entries(headers).forEach(([name, value]) => exchange.setRequestHeader(name, value));
     if (token()) exchange.setRequestHeader("Authorization", `Bearer ${token()}`);
     if (onProgress) exchange.upload.onprogress = (event) => onProgress(event.loaded / event.total);
-    exchange.onerror = () => reject(new Error("The server cannot be reached."));
+    exchange.timeout = body ? 0 : TIMEOUT_MS;
+    exchange.onerror = exchange.onabort = exchange.ontimeout = () => reject(new Error("The server cannot be reached."));
     exchange.onload = () =>
       exchange.status < 300 ? resolve(exchange) : reject(new Refusal(exchange.status, exchange.responseText));
     exchange.send(body);
@@ -93,7 +95,11 @@ export async function xml(path, query) {
  * Leaves it to the browser, which streams it to disk.
  * @param {string} bucket @param {string} key
  */
-export function download(bucket, key) {
+export async function download(bucket, key) {
+  // The browser would show a refusal in place of this page, so find out first. An empty object has no first byte.
+  await request("GET", s3(bucket, key), { headers: { range: "bytes=0-0" } }).catch((error) => {
+    if (error.status !== 416) throw error;
+  });
   const fields = Object.entries({ path: encodeURIComponent(`${bucket}/${key}`), token: token() });
   const inputs = fields.map(([name, value]) => html("input", { type: "hidden", name, value }));
   const form = document.body.appendChild(html("form", { method: "post", action: "api/v1/download" }, ...inputs));

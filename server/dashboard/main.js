@@ -11,7 +11,7 @@ import { overview } from "./overview.js";
  * @typedef {(element: HTMLElement, parameters: URLSearchParams) => Follower | void} View
  */
 
-const PAUSE_MS = 500;
+const [MIN_PAUSE_MS, MAX_PAUSE_MS] = [500, 10000];
 /** Status may have to count every stripe, so the server is left alone this many times as long as it took. */
 const REST_FACTOR = 4;
 const PATIENCE_MS = 5000;
@@ -91,7 +91,7 @@ async function follow() {
       warn(error instanceof Refusal ? `The server says: ${error.message}.` : "The server cannot be reached.");
     }
     const rest = offline.hidden ? REST_FACTOR * (performance.now() - started) : 0;
-    await new Promise((resolve) => setTimeout(resolve, Math.max(PAUSE_MS, rest)));
+    await new Promise((resolve) => setTimeout(resolve, Math.min(MAX_PAUSE_MS, Math.max(MIN_PAUSE_MS, rest))));
   }
 }
 

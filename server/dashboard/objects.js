@@ -169,7 +169,12 @@ function object(element, bucket, key) {
   const [summary, shards] = [html("div"), html("div", { id: "shards" })];
   const button = html(
     "button",
-    { id: "download", class: "primary", disabled: true, click: () => download(bucket, key) },
+    {
+      id: "download",
+      class: "primary",
+      disabled: true,
+      click: () => download(bucket, key).catch((error) => fill(summary, failure(error))),
+    },
     "Download",
   );
   element.append(

@@ -24,40 +24,31 @@ export function overview(element) {
 /** @param {Status} status */
 function verdict({ nodes, stripes, tolerance }) {
   const suspects = nodes.filter((node) => node.state === "suspect").length;
-  const more = tolerance.nodes ?? 0;
-  const bears = `The worst stripe can lose ${count(more, "more node")}`;
-  const margin = suspects ? `${bears}, counting the ${count(suspects, "suspect")}.` : `${bears}.`;
+  const more = (tolerance.nodes ?? 0) - suspects;
+  const margin = `The worst stripe can lose ${count(more, "more node")}.`;
   const [tone, sign, title, detail] = (() => {
-    if (stripes.lost)
-      return [
-        "bad",
-        "✕",
-        "Some data cannot be read",
-        `${count(stripes.lost, "stripe")} will be back if dead nodes return.`,
-      ];
-    if (tolerance.nodes === null)
-      return ["idle", "–", "Nothing is stored yet", "Upload an object, then kill a node and watch."];
-    if (more <= suspects)
-      return ["bad", "!", "Your data is at risk", more ? margin : "The worst stripe may not survive another loss."];
+    const [lost, silent] = [count(stripes.lost, "stripe"), count(suspects, "suspect node")];
+    if (stripes.lost) return ["bad", "✕", "Some data cannot be read", `${lost} will be back if dead nodes return.`];
+    if (tolerance.nodes === null) return ["idle", "–", "Nothing is stored yet", "Upload an object, then kill a node."];
+    if (more < 0) return ["bad", "!", "Some data may be unreadable for now", `The cluster has ${silent}.`];
+    if (more === 0) return ["bad", "!", "Your data is at risk", "The worst stripe may not survive another loss."];
     if (stripes.degraded || suspects) return ["warn", "!", "Your data is safe, with less to spare", margin];
     return ["good", "✓", "Your data is safe", margin];
   })();
-  const zones = tolerance.zone ? " Any one zone can fail." : " Some stripes would not survive the loss of a zone.";
+  const zones = tolerance.zone
+    ? tone === "good" && " Any one zone can fail."
+    : tolerance.zone === false && " Some stripes would not survive the loss of a zone.";
   return html(
     "section",
     { class: `card verdict ${tone}`, id: "verdict" },
     html("span", { class: "sign", "aria-hidden": "true" }, sign),
-    html(
-      "div",
-      {},
-      html("h1", {}, title),
-      html("p", {}, detail, tolerance.zone !== null && stripes.total > 0 && zones),
-    ),
+    html("div", {}, html("h1", {}, title), html("p", {}, detail, zones)),
   );
 }
 
 /** @param {Status} status */
-function progress({ stripes, repair, waiting }) {
+function progress({ nodes, stripes, repair, waiting }) {
+  const isSuspicious = nodes.some((node) => node.state === "suspect");
   const { stripes_done: done = 0, stripes_left: left = 0, seconds_left: eta = null, seconds = 0 } = repair ?? {};
   const figure = (/** @type {string} */ text) => html("p", { class: "figure" }, text);
   const parts = left
@@ -67,7 +58,8 @@ function progress({ stripes, repair, waiting }) {
         html("p", {}, `${done.toLocaleString("en")} of ${count(done + left, "stripe")} repaired`),
       ]
     : [
-        figure(stripes.degraded > stripes.lost ? "Starting" : "Nothing to repair"),
+        figure(stripes.degraded > stripes.lost ? "Starting" : `Nothing to repair${isSuspicious ? " yet" : ""}`),
+        isSuspicious && html("p", {}, "A suspect node's shards are rebuilt once it has been declared dead."),
         done > 0 && html("p", {}, `The last repair rebuilt ${count(done, "stripe")} in ${duration(seconds)}.`),
       ];
   return card(

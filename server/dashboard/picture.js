@@ -58,7 +58,7 @@ export function picture({ nodes, repair: round }) {
     return from && to && arrow(from, to, radius + 5);
   });
 
-  const isLive = Boolean(round?.stripes_left);
+  const isLive = Boolean(round?.stripes_left && round.seconds_left !== null);
   const caption = repair
     ? describe(repair, names)
     : "When a node dies, this shows which few of the others rebuild its shards.";

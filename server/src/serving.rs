@@ -6,7 +6,7 @@ use std::time::Duration;
 use axum::Router;
 use axum::http::StatusCode;
 use axum::routing::get;
-use fano_daemon::listener::{ListenError, Listener, Timeouts};
+use fano_daemon::listener::{ConnectionLimits, ListenError, Listener};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
@@ -14,6 +14,7 @@ use crate::catalog::{CatalogError, Place};
 use crate::session::{Memory, Session};
 use crate::{Config, s3};
 
+const BUFFER_BYTES: usize = 128 << 10;
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 const BETWEEN_SESSIONS: &str = "this server has lost its lease on the catalog, and is getting a new one";
 
@@ -77,18 +78,21 @@ impl Started {
         let Self { s3, admin, session, sessions } = self;
         let on_s3 = s3.as_ref().map(|s3| format!("S3 on {} and ", s3.url())).unwrap_or_default();
         tracing::info!("serving {on_s3}the admin API on {}", admin.url());
-        let timeouts =
-            Timeouts { headers: sessions.config.client_timeout, write: sessions.config.client_timeout };
+        let limits = ConnectionLimits {
+            headers: sessions.config.client_timeout,
+            write: sessions.config.client_timeout,
+            buffer_bytes: BUFFER_BYTES,
+        };
         // Nodes keep sending heartbeats, and pins are respected, until the last S3 request is through.
         let drained = CancellationToken::new();
         let serve_s3 = async {
             match s3 {
-                Some(s3) => s3.serve(sessions.s3.subscribe(), timeouts, shutdown).await,
+                Some(s3) => s3.serve(sessions.s3.subscribe(), limits, shutdown).await,
                 None => shutdown.cancelled().await,
             }
             drained.cancel();
         };
-        let serve_admin = admin.serve(sessions.admin.subscribe(), timeouts, drained.clone());
+        let serve_admin = admin.serve(sessions.admin.subscribe(), limits, drained.clone());
         tokio::join!(serve_s3, serve_admin, sessions.keep_up(session, &drained));
     }
 }

@@ -56,18 +56,23 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         };
     }
 
-    let (file, mut unsafe_keys) = (destination(&object, file)?, Vec::new());
+    let file = destination(&object, file)?;
     let work = async {
         match object.is_folder() {
-            true => save_all(&client, &object, &file, &progress, &mut unsafe_keys).await,
+            true => save_all(&client, &object, &file, &progress).await,
             false => {
                 let show = |bytes, total| _ = (progress.expect(total), progress.advance(bytes));
-                Ok(vec![save(&client, object.clone(), file.clone(), show).await?])
+                Ok(vec![Ok(save(&client, object.clone(), file.clone(), show).await?)])
             }
         }
     };
-    let saved = daemons::on_interrupt()?.run_until_cancelled(work).await.context("interrupted")??;
+    let outcomes = daemons::on_interrupt()?.run_until_cancelled(work).await.context("interrupted")??;
     drop(progress);
+    outcomes
+        .iter()
+        .filter_map(|outcome| outcome.as_ref().err())
+        .for_each(|error| output::complain(error, None));
+    let saved = Vec::from_iter(outcomes.iter().flatten());
 
     let objects = saved.iter().map(|Saved { key, file, downloaded: Downloaded { object, verified, .. } }| {
         json!({ "key": key, "file": file.to_string_lossy(), "bytes": object.bytes, "etag": object.etag, "verified": verified })
@@ -78,9 +83,9 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         line(format_args!("Saved {what} ({bytes}) to {}.", file.display()))
     })?;
     ensure!(
-        unsafe_keys.is_empty(),
-        "these keys are no plain paths, so get each by itself and name its file: {}",
-        output::list(unsafe_keys)
+        saved.len() == outcomes.len(),
+        "{} could not be saved",
+        count(outcomes.len() - saved.len(), "object")
     );
     Ok(())
 }
@@ -108,37 +113,46 @@ fn is_plain_path(key: &str) -> bool {
     !key.contains('\0') && key.split('/').all(|part| !["", ".", ".."].contains(&part))
 }
 
+/// Goes on past an object that fails, unless it is the server that has gone.
 async fn save_all(
     client: &ObjectClient,
     prefix: &ObjectPath,
     folder: &Path,
     progress: &Progress,
-    unsafe_keys: &mut Vec<ObjectPath>,
-) -> Result<Vec<Saved>> {
+) -> Result<Vec<Result<Saved>>> {
     let listed: Vec<Listed> =
         client.pages(&prefix.bucket, &prefix.key, false).map_ok(|page| page.objects).try_concat().await?;
     ensure!(!listed.is_empty(), "there is no object under {prefix}");
     progress.expect(listed.iter().map(|object| object.bytes).sum());
-    let mut wanted = Vec::new();
-    for Listed { key, bytes, .. } in listed {
-        let relative = key.strip_prefix(&prefix.key).context("the listing strays from its prefix")?;
-        let path = folder.join(relative);
+    let save_one = async |Listed { key, bytes, .. }| -> Result<Option<Saved>> {
+        let object = prefix.with_key(key);
+        let relative = object.key.strip_prefix(&prefix.key).context("the listing strays from its prefix")?;
         // Some clients store an empty object to stand for a folder.
         let is_marker =
             bytes == 0 && (relative.is_empty() || relative.strip_suffix('/').is_some_and(is_plain_path));
-        if !is_marker && !is_plain_path(relative) {
-            unsafe_keys.push(prefix.with_key(key));
-            continue;
-        }
+        ensure!(
+            is_marker || is_plain_path(relative),
+            "{object} is no plain path; get it by itself, and name its file"
+        );
+        let path = folder.join(relative);
         let parent = if is_marker { &path } else { path.parent().unwrap_or(folder) };
         std::fs::create_dir_all(parent)
             .with_context(|| format!("cannot make the folder {}", parent.display()))?;
-        wanted.extend((!is_marker).then(|| (prefix.with_key(key), path)));
-    }
-    let saves = wanted
-        .into_iter()
-        .map(|(object, path)| save(client, object, path, |bytes, _| progress.advance(bytes)));
-    stream::iter(saves).buffered(FILES_AT_ONCE).try_collect().await
+        if is_marker {
+            Ok(None)
+        } else {
+            save(client, object, path, |bytes, _| progress.advance(bytes)).await.map(Some)
+        }
+    };
+    let outcomes = stream::iter(listed)
+        .map(save_one)
+        .buffered(FILES_AT_ONCE)
+        .filter_map(async |outcome| outcome.transpose());
+    let sort = |outcome: Result<Saved>| match outcome {
+        Err(error) if matches!(error.downcast_ref(), Some(Error::Unreachable(_))) => Err(error),
+        outcome => Ok(outcome),
+    };
+    outcomes.map(sort).try_collect().await
 }
 
 async fn save(

@@ -187,6 +187,7 @@ async fn a_page_from_another_origin_cannot_use_an_anonymous_admin_port() {
         (vec![("host", "server:9001")], 200),
         (vec![("origin", "http://evil.example")], 403),
         (vec![("origin", "null")], 403),
+        (vec![("referer", "http://evil.example/page")], 403),
         (vec![("sec-fetch-site", "cross-site")], 403),
         (vec![("host", "evil.example:9001"), ("origin", "http://evil.example:9001")], 403),
     ] {

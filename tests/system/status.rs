@@ -53,6 +53,10 @@ async fn the_admin_port_serves_objects_only_with_the_token_and_never_as_pages() 
     let (token, page) =
         ([("authorization", &*bearer), ("content-type", "text/html")], "<script>alert(1)</script>");
     admin.send("PUT api/v1/s3/b00/page", &token, page).await.expect(200);
+    admin
+        .send("PATCH api/v1/s3/b00/page", &[token[0], ("content-range", "bytes 0-0/*")], "<")
+        .await
+        .expect(200);
     for route in ["s3", "s3/", "s3/b00", "s3/b00/page", "code?spec=pg:2", "plan?spec=pg:2&lost=0"] {
         admin.get(&format!("api/v1/{route}")).await.expect(401);
         admin.ask(&format!("GET api/v1/{route}"), &token).await.expect(200);

@@ -114,19 +114,23 @@ async fn a_folder_goes_up_is_listed_comes_back_and_is_removed() {
 async fn no_key_leads_out_of_the_folder_or_is_taken_for_its_bucket() {
     let cluster = locked_cluster().await;
     fs::write(cluster.path("file"), "contents").unwrap();
-    for key in ["b00/.", "b00/..", "b00/../escaped", "b00//absolute", "b00/fine"] {
+    for key in ["b00/.", "b00/..", "b00/../escaped", "b00//absolute", "b00/both", "b00/both/ways", "b00/fine"]
+    {
         cluster.command(&["put", "file", key]).unwrap();
     }
     cluster.s3.put("b00/marker/", "").await.expect(200);
     let refusal = cluster.command(&["get", "b00", "out"]).unwrap_err();
-    assert!(refusal.contains("b00/., b00/.., b00/../escaped, b00//absolute"), "{refusal}");
     assert!(
-        names_in(&cluster, "out").len() == 2
+        refusal.matches("no plain path").count() == 4 && refusal.contains("5 objects could not be saved"),
+        "{refusal}"
+    );
+    assert!(
+        cluster.path("out/fine").is_file()
             && cluster.path("out/marker").is_dir()
             && !cluster.path("escaped").exists()
     );
     assert_eq!(cluster.command(&["get", "b00/..", "-"]).unwrap(), "contents");
-    assert_eq!(cluster.command_json(&["rm", "-r", "b00"]), json!({ "deleted": 6 }));
+    assert_eq!(cluster.command_json(&["rm", "-r", "b00"]), json!({ "deleted": 8 }));
     cluster.s3.get("b00").await.expect(200);
 }
 

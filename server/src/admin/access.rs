@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::extract::{Request, State};
-use axum::http::header::{AUTHORIZATION, HOST, ORIGIN, WWW_AUTHENTICATE};
+use axum::http::header::{AUTHORIZATION, HOST, ORIGIN, REFERER, WWW_AUTHENTICATE};
 use axum::http::uri::Authority;
 use axum::http::{HeaderMap, StatusCode};
 use axum::middleware::Next;
@@ -58,7 +58,7 @@ fn is_from_another_site(headers: &HeaderMap, domain: Option<&str>) -> bool {
             || name.ends_with(".localhost")
             || Some(&*name) == domain
     });
-    let is_own_origin = text(ORIGIN.as_str())
-        .is_none_or(|origin| origin.split_once("://").is_some_and(|(_, rest)| rest == host));
+    let pages = [ORIGIN, REFERER].map(|name| text(name.as_str()));
+    let is_own_origin = pages.iter().flatten().all(|page| page.split('/').nth(2) == Some(host));
     !is_own_name || !is_own_origin || text("sec-fetch-site").is_some_and(|site| site.ends_with("-site"))
 }

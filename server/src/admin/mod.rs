@@ -10,9 +10,9 @@ mod relay;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::{Path, State};
+use axum::extract::{Path, Request, State};
 use axum::http::StatusCode;
-use axum::middleware::from_fn_with_state;
+use axum::middleware::{Next, from_fn_with_state};
 use axum::response::Response;
 use axum::routing::{get, post, put};
 use axum::{Json, Router};
@@ -28,7 +28,7 @@ use fano_protocol::peer::{Activity, Health};
 use self::gauges::Gauges;
 use crate::Access;
 use crate::catalog::records::ObjectName;
-use crate::cluster::JoinError;
+use crate::cluster::{JoinError, UNHEARD};
 use crate::objects::Error as ObjectError;
 use crate::repair::DrainError;
 use crate::session::Parts;
@@ -63,6 +63,7 @@ pub fn router(parts: Parts, s3: Router, access: Access, registry: Registry) -> R
                 .clone()
                 .route_layer(from_fn_with_state(admin.parts.stripes.clone(), relay::to_daemon)),
         )
+        .route_layer(from_fn_with_state(admin.clone(), hold_changes_back))
         .route_layer(from_fn_with_state(access.clone(), access::require_admin));
     Router::new()
         .route("/cluster/v1/heartbeat", post(heartbeat))
@@ -115,6 +116,17 @@ impl Admin {
     }
 }
 
+async fn hold_changes_back(
+    State(admin): State<Arc<Admin>>,
+    request: Request,
+    next: Next,
+) -> Result<Response, Refusal> {
+    match request.method().is_safe() || admin.parts.stripes.cluster.may_commit().await {
+        true => Ok(next.run(request).await),
+        false => Err(unavailable(UNHEARD)),
+    }
+}
+
 async fn readiness(State(admin): State<Arc<Admin>>) -> Result<&'static str, Refusal> {
     admin
         .parts
@@ -140,7 +152,7 @@ async fn heartbeat(
     let reply = uncancellable(async move { admin.parts.stripes.cluster.heartbeat(heartbeat).await }).await;
     reply.map(|reply| Json(HeartbeatReply { servers, ..reply })).map_err(|error| match error {
         JoinError::OtherCluster { .. } | JoinError::Outdated => (StatusCode::CONFLICT, error.to_string()),
-        JoinError::Catalog(_) => unavailable(error),
+        JoinError::TooEarly | JoinError::Catalog(_) => unavailable(error),
     })
 }
 

@@ -10,6 +10,7 @@ use super::{Cluster, Member};
 use crate::catalog::records::NodeRecord;
 
 const MISSED_HEARTBEATS_UNTIL_SUSPECT: u32 = 4;
+const DELAY_FACTOR: u32 = 4;
 
 impl Cluster {
     /// Never returns.
@@ -92,12 +93,45 @@ impl Cluster {
         }
     }
 
-    /// Whether the node has missed a heartbeat.
+    /// Whether the node has missed a heartbeat, and by far more than the others do. If all are late, it is this server
+    /// or the network that is overloaded.
     pub fn is_overdue(&self, id: NodeId) -> bool {
-        self.members.read().get(&id).is_none_or(|member| member.silent_for > self.heartbeat_interval * 3 / 2)
+        let (members, interval) = (self.members.read(), self.heartbeat_interval);
+        let usual_delay = || {
+            let heard = members.values().filter(|member| !self.is_silent(member));
+            let mut gaps = Vec::from_iter(heard.map(|member| member.silent_for.max(member.last_gap)));
+            gaps.sort_unstable();
+            gaps.get(gaps.len().saturating_sub(1) / 2)
+                .map_or(Duration::ZERO, |gap| gap.saturating_sub(interval))
+        };
+        let excess = |member: &Member| member.silent_for.checked_sub(interval * 3 / 2);
+        members
+            .get(&id)
+            .is_none_or(|member| excess(member).is_some_and(|excess| excess > DELAY_FACTOR * usual_delay()))
     }
 
     pub(super) fn is_silent(&self, member: &Member) -> bool {
         member.silent_for > MISSED_HEARTBEATS_UNTIL_SUSPECT * self.heartbeat_interval
+    }
+}
+
+#[tokio::test]
+async fn a_late_node_is_overdue_only_while_the_others_are_on_time() {
+    let folder = tempfile::tempdir().unwrap();
+    let catalog = crate::catalog::Catalog::open_sled(folder.path()).unwrap();
+    let cluster = Cluster::load(catalog, Duration::from_secs(600)).await.unwrap();
+    let record =
+        NodeRecord { address: String::new(), tls: false, zone: None, dead: false, duty: Default::default() };
+    for (silences, last_gap, is_overdue) in
+        [([3, 3, 1, 0, 0], 1, true), ([3, 3, 2, 2, 0], 1, false), ([3, 0, 0, 0, 0], 2, false)]
+    {
+        let member = |seconds| Member {
+            silent_for: Duration::from_secs(seconds),
+            last_gap: Duration::from_secs(last_gap),
+            ..Member::new(record.clone(), None)
+        };
+        let ids = silences.map(|_| NodeId::random());
+        *cluster.members.write() = ids.into_iter().zip(silences.map(member)).collect();
+        assert_eq!(cluster.is_overdue(ids[0]), is_overdue, "{silences:?}");
     }
 }

@@ -12,6 +12,9 @@ use super::{Cluster, Member};
 use crate::catalog::records::{Duty, Identity, NodeRecord, Standing};
 use crate::catalog::{Batch, CatalogError, Revision, Span};
 
+/// Why [`Cluster::may_commit`] says no.
+pub const UNHEARD: &str = "this server has heard from no node that serves its catalog";
+
 #[derive(Debug, thiserror::Error)]
 pub enum JoinError {
     #[error(
@@ -24,6 +27,8 @@ pub enum JoinError {
          on its current catalog, or make a new one with `fano recover`"
     )]
     Outdated,
+    #[error("this server takes no new node until it has heard from one that its catalog knows")]
+    TooEarly,
     #[error(transparent)]
     Catalog(#[from] CatalogError),
 }
@@ -53,10 +58,17 @@ impl Cluster {
             && member.usage.is_some()
             && member.record == on(member.record.duty)
         {
-            *member = Member { highest_stamp, ..Member::new(member.record.clone(), usage) };
+            *member = Member {
+                highest_stamp,
+                last_gap: member.silent_for,
+                ..Member::new(member.record.clone(), usage)
+            };
             return Ok(reply);
         }
 
+        if self.must_wait_for_others(id) {
+            return Err(JoinError::TooEarly);
+        }
         let mut recording = self.recording.lock().await;
         // A server sends a node no copy before it has admitted it, but other servers may have.
         let is_first_contact = !self.catalog.is_shared() && !recording.contains(&id);
@@ -119,6 +131,15 @@ impl Cluster {
         self.until_heard_from(0).await;
         let members = self.members.read();
         members.is_empty() || members.values().any(|member| member.usage.is_some())
+    }
+
+    /// The same goes for the record of a new node, which cannot show anything up, unless the old ones stay away.
+    fn must_wait_for_others(&self, id: NodeId) -> bool {
+        let members = self.members.read();
+        self.catalog.is_shared()
+            && !members.contains_key(&id)
+            && members.values().all(|member| member.usage.is_none())
+            && members.values().any(|member| !member.record.dead && member.missing_for < self.dead_after)
     }
 
     pub async fn change_duty(&self, id: NodeId, change: impl Fn(Duty) -> Duty) -> Result<(), CatalogError> {

@@ -20,7 +20,7 @@ use futures::TryStreamExt;
 use parking_lot::RwLock;
 use tokio::sync::watch;
 
-pub use self::membership::JoinError;
+pub use self::membership::{JoinError, UNHEARD};
 pub use self::placement::Domain;
 use crate::catalog::records::{Duty, Identity, NodeRecord, Standing};
 use crate::catalog::{Catalog, CatalogError, Revision, Span};
@@ -42,6 +42,8 @@ struct Member {
     highest_stamp: u64,
     /// Since its last heartbeat, not counting time in which this server was stalled or down.
     silent_for: Duration,
+    /// The silence that its last heartbeat ended.
+    last_gap: Duration,
     /// A request to it has failed since its last heartbeat.
     failing: bool,
     /// Since any server last heard from it.
@@ -55,6 +57,7 @@ impl Member {
             usage,
             highest_stamp: 0,
             silent_for: Duration::ZERO,
+            last_gap: Duration::ZERO,
             failing: false,
             missing_for: Duration::ZERO,
         }

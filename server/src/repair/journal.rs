@@ -69,6 +69,13 @@ impl Journal {
         self.queued.set(stripes as i64);
     }
 
+    /// It is whole, or gone. That may have taken several repairs, or none.
+    pub fn finish_stripe(&self) {
+        let mut round = self.round.lock();
+        round.iter_mut().for_each(|round| round.totals.stripes_done += 1);
+        self.queued.dec();
+    }
+
     pub fn round(&self) -> Option<RepairRound> {
         self.round.lock().as_ref().map(|Round { totals, pass: (since, before), .. }| {
             let (stripes_left, done) = (self.queued.get() as u64, totals.stripes_done - before);
@@ -80,7 +87,6 @@ impl Journal {
 
     pub fn record(&self, repair: Repair) {
         if let Some(Round { totals, started, .. }) = &mut *self.round.lock() {
-            totals.stripes_done += 1;
             totals.bytes_read += repair.bytes_read;
             totals.bytes_written += repair.bytes_written;
             totals.reed_solomon_bytes += repair.reed_solomon_bytes;

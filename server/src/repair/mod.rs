@@ -152,7 +152,7 @@ impl Repairer {
         let mut jobs = std::pin::pin!(jobs.take_until(self.another_death(survey)));
         while let Some(outcome) = jobs.next().await {
             match outcome {
-                Ok(()) => self.journal.queued.dec(),
+                Ok(()) => self.journal.finish_stripe(),
                 Err(reason) => *blocked.entry(reason).or_insert(0) += 1,
             }
         }

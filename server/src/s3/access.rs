@@ -63,8 +63,8 @@ fn denied() -> S3Error {
 
 impl Doorkeeper {
     /// For a write that is no operation of S3's.
-    pub async fn check_write(&self, is_signed: bool, bucket: &String) -> S3Result {
-        let may_write = is_signed
+    pub async fn check_write(&self, is_known: bool, bucket: &String) -> S3Result {
+        let may_write = is_known
             || self.access.anonymous
             || self.objects.bucket(bucket).await?.acl == Acl::PublicReadWrite;
         if may_write { Ok(()) } else { Err(denied()) }

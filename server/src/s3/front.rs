@@ -31,6 +31,7 @@ use super::{
 };
 use crate::Access;
 use crate::budget::{Budget, Reservation};
+use crate::cluster::UNHEARD;
 
 /// A body must bring this much within each `--client-timeout` spent waiting for it.
 const MIN_PROGRESS_BYTES: usize = 4 << 10;
@@ -155,10 +156,7 @@ impl Front {
         let query = Query::of(&parts.uri);
         let is_signed = guards::check(&mut parts, &query, &self.access)?;
         if !parts.method.is_safe() && !self.gateway.objects.stripes.cluster.may_commit().await {
-            return Err(s3_error!(
-                ServiceUnavailable,
-                "this server has heard from no node that serves its catalog"
-            ));
+            return Err(s3_error!(ServiceUnavailable, "{UNHEARD}"));
         }
         let body = match body.is_end_stream() {
             true => s3s::Body::empty(),

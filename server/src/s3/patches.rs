@@ -10,7 +10,7 @@ use s3s::dto::PutObjectOutput;
 use s3s::route::S3Route;
 use s3s::{Body, S3Request, S3Response, S3Result, s3_error};
 
-use super::access::{self, Doorkeeper};
+use super::access::{self, Administrator, Doorkeeper};
 use super::conditions::{self, WriteConditions};
 use super::front::Exchange;
 use super::incoming::{Claims, Incoming};
@@ -39,7 +39,8 @@ impl S3Route for PatchRoute {
             .get::<Arc<Exchange>>()
             .map(|exchange| exchange.operation.set("PatchObject".into()));
         guards::check_route("PatchObject", &request.method, &request.uri, &request.headers)?;
-        self.doorkeeper.check_write(request.credentials.is_some(), &self.name(request)?.bucket).await
+        let is_known = request.credentials.is_some() || request.extensions.get::<Administrator>().is_some();
+        self.doorkeeper.check_write(is_known, &self.name(request)?.bucket).await
     }
 
     async fn call(&self, mut request: S3Request<Body>) -> S3Result<S3Response<Body>> {

@@ -50,6 +50,7 @@ impl Stripes {
                 tokio::time::sleep(WATCH_PAUSE).await;
                 if self.cluster.is_overdue(node.id)
                     && let Err(error) = self.nodes.probe(node).await
+                    && self.cluster.is_overdue(node.id)
                 {
                     return error;
                 }

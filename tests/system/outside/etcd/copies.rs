@@ -112,13 +112,18 @@ async fn a_server_left_running_on_the_source_frees_nothing_of_the_copy() {
 #[ignore = "needs etcd"]
 async fn a_shared_catalog_takes_no_change_before_a_node_has_seen_it() {
     let etcd = Etcd::start(1, &[]).await;
-    let mut cluster = super::start_on(&etcd.address(), "gateway,repair").await;
+    let mut cluster =
+        Setup { server_flags: &["--catalog", &etcd.address()], ..Setup::default() }.start().await;
     cluster.fill(1, 99).await;
     cluster.server.kill();
     cluster.nodes.iter_mut().for_each(Process::kill);
     cluster.restart_server();
     cluster.s3.ask("POST b00/key?uploads", &[]).await.expect_error(503, "ServiceUnavailable");
-    cluster.nodes.iter_mut().for_each(Process::start);
+    cluster.admin.start_scrub().await.unwrap_err();
+    let new = cluster.add_node(&[]);
+    eventually("a new node is put off", async || cluster.nodes[new].log().contains("takes no new node"))
+        .await;
+    cluster.nodes[..new].iter_mut().for_each(Process::start);
     cluster.until_all_up().await;
     cluster.s3.start_upload("b00/key", &[]).await;
 }
