@@ -11,6 +11,7 @@ const PARITIES: std::ops::RangeInclusive<usize> = 3..=9;
 const SHORTENINGS: std::ops::RangeInclusive<usize> = 0..=9;
 
 #[derive(Args)]
+#[command(after_help = "Example:\n  fano codes table hamming")]
 pub struct Arguments {
     #[arg(value_parser = ["hamming"], ignore_case = true)]
     family: String,

@@ -1,12 +1,13 @@
 //! Reads a stored shard's cells back, from its record or from its file.
 
 use std::fs::File;
-use std::os::unix::fs::FileExt;
 
 use bytes::Bytes;
 use fano_daemon::blocking;
 use fano_protocol::frames::{Cell, crc32c};
 use futures::Stream;
+use rustix::buffer::spare_capacity;
+use rustix::io::{pread, retry_on_intr};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -63,11 +64,15 @@ impl StoredCells {
 
     /// Handing a read to another thread costs about as much as copying a cell out of the page cache.
     fn next_from_memory(&mut self) -> Option<Cell> {
+        self.next_by(read_if_cached)
+    }
+
+    fn next_by(&mut self, read: fn(&File, u64, usize) -> Option<Bytes>) -> Option<Cell> {
         self.ready.take().or_else(|| {
             let &(offset, CellRecord { bytes: length, crc }) = self.unread.as_slice().first()?;
             let bytes = match &self.source {
                 Source::Inline(all) => all.slice_ref(all.get(offset as usize..)?.get(..length as usize)?),
-                Source::File(file) => read_if_cached(file, offset, length as usize)?,
+                Source::File(file) => read(file, offset, length as usize)?,
             };
             self.unread.next().map(|_| Cell { bytes, crc })
         })
@@ -79,20 +84,25 @@ impl Iterator for StoredCells {
     type Item = Cell;
 
     fn next(&mut self) -> Option<Cell> {
-        let cell = self.next_from_memory().or_else(|| {
-            let (Source::File(file), (offset, cell)) = (&self.source, self.unread.next()?) else {
-                return None;
-            };
-            let mut buffer = vec![0; cell.bytes as usize];
-            let read = file.read_exact_at(&mut buffer, offset);
-            read.inspect_err(|error| tracing::warn!("cannot read a shard: {error}")).ok()?;
-            Some(Cell { bytes: buffer.into(), crc: cell.crc })
-        });
+        let cell = self.next_by(read);
         if cell.is_none() {
             self.unread = Default::default();
         }
         cell
     }
+}
+
+/// Into memory that has not been zeroed first, which would take a twentieth of a GET's time.
+fn read(file: &File, offset: u64, length: usize) -> Option<Bytes> {
+    let mut buffer = Vec::with_capacity(length);
+    while buffer.len() < length {
+        let position = offset + buffer.len() as u64;
+        let read = retry_on_intr(|| pread(file, spare_capacity(&mut buffer), position));
+        read.inspect_err(|error| tracing::warn!("cannot read a shard: {error}"))
+            .ok()
+            .filter(|&bytes| bytes > 0)?;
+    }
+    Some(Bytes::from(buffer).slice(..length))
 }
 
 #[cfg(target_os = "linux")]
