@@ -221,7 +221,8 @@ def catalog() -> None:
     for engine in ("sled", "etcd"):
         with folder_for(Fano) as fano:
             fano.start(options.fano, etcd=engine == "etcd")
-            figures = [load(fano, "put", "4KiB", 16, 3000), load(fano, "get", "4KiB", 16), load(fano, "list", "4KiB", 4)]
+            figures = [load(fano, "put", "4KiB", 16, 3000), load(fano, "get", "4KiB", 16)]
+            figures.append(load(fano, "list", "4KiB", 4))
             row(engine, *(figure.requests_per_second for figure in figures))
 
 

@@ -1,7 +1,7 @@
 //! `fano get`.
 
 use std::fs::Permissions;
-use std::io::ErrorKind;
+use std::io::{ErrorKind, IsTerminal};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
@@ -47,10 +47,16 @@ struct Saved {
 pub async fn run(arguments: Arguments) -> Result<()> {
     let Arguments { object, file, format, store } = arguments;
     let (client, progress) = (store.client()?, Progress::of_bytes("Downloading"));
+    let show = |bytes, total| {
+        progress.expect(total);
+        progress.advance(bytes);
+    };
     if file.as_deref().is_some_and(values::is_standard_stream) {
         ensure!(!object.is_folder(), "only one object can go to standard output; name a folder for these");
         ensure!(!format.json, "standard output is taken by the object, so leave --json out");
-        return match client.download(&object.bucket, &object.key, tokio::io::stdout(), |_, _| {}).await {
+        let is_piped = !std::io::stdout().is_terminal();
+        let show = |bytes, total| if is_piped { show(bytes, total) };
+        return match client.download(&object.bucket, &object.key, tokio::io::stdout(), show).await {
             Err(Error::Local(error)) if error.kind() == ErrorKind::BrokenPipe => Err(Closed.into()),
             outcome => outcome.map(drop).with_context(|| format!("cannot get {object}")),
         };
@@ -61,8 +67,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         match object.is_folder() {
             true => save_all(&client, &object, &file, &progress).await,
             false => {
-                let show = |bytes, total| _ = (progress.expect(total), progress.advance(bytes));
-                Ok(vec![Ok(save(&client, object.clone(), file.clone(), show).await?)])
+                                Ok(vec![Ok(save(&client, object.clone(), file.clone(), show).await?)])
             }
         }
     };
