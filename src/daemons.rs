@@ -13,15 +13,15 @@ use fano_codes::{Spec, Tier};
 use fano_daemon::listener::Identity;
 use fano_server::Access;
 use rustix::process::{Resource, getrlimit, setrlimit};
-use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use crate::catalog::{self, Address, EtcdAccess};
 use crate::connect::Trust;
+use crate::interrupt::on_interrupt;
 use crate::output;
+use crate::places::{self, Address, EtcdAccess};
 use crate::values::{self, Rate};
 
 #[derive(Args)]
@@ -37,7 +37,7 @@ pub struct ServerArguments {
     #[arg(long, env = "FANO_DIR", required_unless_present = "catalog")]
     dir: Option<PathBuf>,
     /// Keep the catalog in etcd, where any number of servers can share it
-    #[arg(long, env = "FANO_CATALOG", value_parser = catalog::etcd, value_name = "etcd://HOST:PORT,...[/NAME]")]
+    #[arg(long, env = "FANO_CATALOG", value_parser = places::etcd, value_name = "etcd://HOST:PORT,...[/NAME]")]
     catalog: Option<Address>,
     #[command(flatten)]
     etcd: EtcdAccess,
@@ -281,17 +281,4 @@ impl ProcessArguments {
     fn http(&self, urls: &[String]) -> Result<Http> {
         if self.tls_cert.is_some() { self.trust.with_tls() } else { self.trust.http(urls) }
     }
-}
-
-/// Cancelled by Ctrl-C or SIGTERM.
-pub fn on_interrupt() -> Result<CancellationToken> {
-    let interrupted = CancellationToken::new();
-    for kind in [SignalKind::interrupt(), SignalKind::terminate()] {
-        let (mut signals, interrupted) = (signal(kind)?, interrupted.clone());
-        tokio::spawn(async move {
-            signals.recv().await;
-            interrupted.cancel();
-        });
-    }
-    Ok(interrupted)
 }

@@ -15,9 +15,10 @@ use tokio::fs::File;
 use tokio::io::{AsyncReadExt, BufReader};
 use tokio_util::io::ReaderStream;
 
+use crate::interrupt::on_interrupt;
 use crate::local::{self, DEFAULT_NODES, LocalCluster, Plan};
 use crate::output::{Table, count, list, say, size};
-use crate::{daemons, values};
+use crate::values;
 
 const BUCKET: &str = "demo";
 const KEY: &str = "file";
@@ -49,7 +50,7 @@ struct Demo<'a> {
 }
 
 pub async fn run(arguments: Arguments) -> Result<()> {
-    let (interrupted, started) = (daemons::on_interrupt()?, Instant::now());
+    let (interrupted, started) = (on_interrupt()?, Instant::now());
     let (spec, code) = (&arguments.code, arguments.code.build());
     ensure!(
         code.survives_one_more(&ShardSet::new()),

@@ -12,9 +12,10 @@ use fano_daemon::folder::{self, Folder};
 use fano_protocol::Secret;
 use serde::{Deserialize, Serialize};
 
+use crate::interrupt::on_interrupt;
 use crate::local::{DEFAULT_NODES, LocalCluster, Plan};
 use crate::output::{Table, say};
-use crate::{daemons, values};
+use crate::values;
 
 const ACCESS_KEY: &str = "fano";
 
@@ -43,7 +44,7 @@ struct Secrets {
 }
 
 pub async fn run(arguments: Arguments) -> Result<()> {
-    let interrupted = daemons::on_interrupt()?;
+    let interrupted = on_interrupt()?;
     let folder = Folder::open(&arguments.dir, "dev cluster")?;
     let secrets = Secrets::load_or_make(&folder.path().join("secrets.json"))?;
     let existing = (1..).take_while(|number| folder.path().join(format!("node{number}")).exists()).last();

@@ -1,4 +1,4 @@
-//! The `fano` command: arguments and printing only.
+//! The `fano` command: arguments and printing, a cluster of local processes, and a load generator.
 
 mod bench;
 mod buckets;
@@ -10,9 +10,11 @@ mod demo;
 mod dev;
 mod health;
 mod inspect;
+mod interrupt;
 mod local;
 mod objects;
 mod output;
+mod places;
 mod progress;
 mod recover;
 mod status;

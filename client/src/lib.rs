@@ -6,6 +6,8 @@
 //! | [`AdminClient`] | admin | Status, repairs, scrubs, drains and recodes |
 //! | [`NodeClient`] | a node's | Shards. It is for Fano's own processes |
 //!
+//! A [`Signer`] signs requests with a key pair, and presigns URLs.
+//!
 //! ```no_run
 #![doc = include_str!("../examples/round_trip.rs")]
 //! ```

@@ -74,7 +74,7 @@ pub(crate) struct Link {
 
 impl Link {
     pub fn request(&self, method: Method, node: &NodeAddress, path: &str) -> RequestBuilder {
-        let url = format!("{}://{}/v1/{path}", if node.tls { "https" } else { "http" }, node.address);
+        let url = format!("{}://{}/v1/{path}", node.scheme(), node.address);
         self.http
             .0
             .request(method, url)

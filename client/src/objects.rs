@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
+use fano_protocol::{CODE_HEADER, OBJECT_SIZE_HEADER};
 use futures::{Stream, TryStreamExt};
 use reqwest::header::{CONTENT_LENGTH, CONTENT_RANGE, IF_MATCH};
 use reqwest::{Body, Method, RequestBuilder, Response};
@@ -62,7 +63,7 @@ impl ObjectClient {
             .request(Method::PUT, &urlencoding::encode(bucket))
             .header(CONTENT_LENGTH, 0)
             .timeout(PATIENCE);
-        self.send(code.iter().fold(request, |request, code| request.header("x-fano-code", *code)))
+        self.send(code.iter().fold(request, |request, code| request.header(CODE_HEADER, *code)))
             .await
             .map(drop)
     }
@@ -102,7 +103,7 @@ impl ObjectClient {
         let request = etag.iter().fold(request, |request, etag| {
             request.header(IF_MATCH, format!("\"{}\"", etag.trim_matches('"')))
         });
-        Summary::of(&self.send(request).await?, "x-amz-object-size")
+        Summary::of(&self.send(request).await?, OBJECT_SIZE_HEADER)
     }
 
     /// Fails with status 404 if there is no such object.

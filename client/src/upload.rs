@@ -4,6 +4,7 @@ use std::pin::pin;
 use std::time::Duration;
 
 use bytes::Bytes;
+use fano_protocol::CODE_HEADER;
 use futures::{StreamExt, TryStreamExt, stream};
 use reqwest::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use reqwest::{Body, Method, RequestBuilder};
@@ -149,7 +150,7 @@ impl ObjectClient {
 
 impl UploadOptions {
     fn describe(&self, request: RequestBuilder) -> RequestBuilder {
-        let request = self.code.iter().fold(request, |request, code| request.header("x-fano-code", code));
+        let request = self.code.iter().fold(request, |request, code| request.header(CODE_HEADER, code));
         self.content_type.iter().fold(request, |request, kind| request.header(CONTENT_TYPE, kind))
     }
 

@@ -18,8 +18,8 @@ use fano_client::{Http, NodeClient};
 use fano_daemon::database::{Database, DatabaseError};
 use fano_daemon::folder::{Folder, FolderError};
 use fano_daemon::listener::{ConnectionLimits, Identity, ListenError, Listener};
-use fano_protocol::Secret;
 use fano_protocol::node::{Heartbeat, NodeAddress};
+use fano_protocol::{MAX_DATA_SHARD_BYTES, Secret};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
@@ -31,8 +31,6 @@ pub use crate::store::{Limits, StoreError};
 const CACHE_BYTES: u64 = 8 << 20;
 /// Small, since a node has a connection for nearly every stream of the whole cluster.
 const BUFFER_BYTES: usize = 32 << 10;
-/// The most that a gateway puts in a data shard.
-const LARGE_SHARD_BYTES: u64 = 4 << 20;
 /// A gateway moves a shard at its client's pace, which may be very slow.
 const PEER_TIMEOUT: Duration = Duration::from_secs(3600);
 
@@ -104,7 +102,7 @@ pub async fn start(config: Config) -> Result<Started, StartError> {
     let tls = config.identity.is_some();
     let folder = Folder::open(&config.dir, "node")?;
     let listener = Listener::bind(config.listen, config.identity)?;
-    let large_value_bytes = config.limits.inline_max_bytes.min(LARGE_SHARD_BYTES);
+    let large_value_bytes = config.limits.inline_max_bytes.min(MAX_DATA_SHARD_BYTES as u64);
     let db = Database::open(&folder.path().join("db"), CACHE_BYTES, large_value_bytes)?;
     let store = Store::open(folder.path(), db.clone(), config.limits).await?;
     let address = config.advertise.unwrap_or_else(|| listener.address().to_string());

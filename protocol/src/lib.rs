@@ -15,6 +15,13 @@ pub use ids::{
 };
 pub use secret::Secret;
 
+/// Names the code of a bucket or an object, on the S3 port.
+pub const CODE_HEADER: &str = "x-fano-code";
+/// The size that a patch has left an object with.
+pub const OBJECT_SIZE_HEADER: &str = "x-amz-object-size";
+
+/// The most that a gateway puts in a data shard.
+pub const MAX_DATA_SHARD_BYTES: usize = 4 << 20;
 /// A patch is held in memory, so that it can be applied again if another write gets in first.
 pub const MAX_PATCH_BYTES: u64 = 64 << 20;
 

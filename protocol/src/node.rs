@@ -22,6 +22,12 @@ pub struct NodeAddress {
     pub tls: bool,
 }
 
+impl NodeAddress {
+    pub fn scheme(&self) -> &'static str {
+        if self.tls { "https" } else { "http" }
+    }
+}
+
 /// What a node says of itself, to the servers that it has joined and to whoever recovers a catalog.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Heartbeat {

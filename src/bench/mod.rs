@@ -16,8 +16,9 @@ use serde::Serialize;
 use tokio_util::sync::CancellationToken;
 
 use self::contents::{Checker, Contents};
+use crate::interrupt::on_interrupt;
 use crate::output::{self, Table};
-use crate::{connect, daemons, values};
+use crate::{connect, values};
 
 #[derive(Args)]
 #[command(after_help = "\
@@ -111,7 +112,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         arguments,
         client,
         contents,
-        interrupted: daemons::on_interrupt()?,
+        interrupted: on_interrupt()?,
         next: first.into(),
         stored: RefCell::default(),
     };

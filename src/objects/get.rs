@@ -13,10 +13,11 @@ use serde_json::json;
 use tokio::fs::File;
 
 use super::FILES_AT_ONCE;
+use crate::connect;
+use crate::interrupt::on_interrupt;
 use crate::output::{self, Closed, Format, count, line, size};
 use crate::progress::Progress;
 use crate::values::{self, ObjectPath};
-use crate::{connect, daemons};
 
 #[derive(Args)]
 #[command(after_help = "\
@@ -55,7 +56,11 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         ensure!(!object.is_folder(), "only one object can go to standard output; name a folder for these");
         ensure!(!format.json, "standard output is taken by the object, so leave --json out");
         let is_piped = !std::io::stdout().is_terminal();
-        let show = |bytes, total| if is_piped { show(bytes, total) };
+        let show = |bytes, total| {
+            if is_piped {
+                show(bytes, total)
+            }
+        };
         return match client.download(&object.bucket, &object.key, tokio::io::stdout(), show).await {
             Err(Error::Local(error)) if error.kind() == ErrorKind::BrokenPipe => Err(Closed.into()),
             outcome => outcome.map(drop).with_context(|| format!("cannot get {object}")),
@@ -66,12 +71,10 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     let work = async {
         match object.is_folder() {
             true => save_all(&client, &object, &file, &progress).await,
-            false => {
-                                Ok(vec![Ok(save(&client, object.clone(), file.clone(), show).await?)])
-            }
+            false => Ok(vec![Ok(save(&client, object.clone(), file.clone(), show).await?)]),
         }
     };
-    let outcomes = daemons::on_interrupt()?.run_until_cancelled(work).await.context("interrupted")??;
+    let outcomes = on_interrupt()?.run_until_cancelled(work).await.context("interrupted")??;
     drop(progress);
     outcomes
         .iter()

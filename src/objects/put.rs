@@ -12,10 +12,11 @@ use tokio::io::AsyncRead;
 use walkdir::WalkDir;
 
 use super::FILES_AT_ONCE;
+use crate::connect;
+use crate::interrupt::on_interrupt;
 use crate::output::{self, Format, count, line, size};
 use crate::progress::Progress;
 use crate::values::{self, ObjectPath};
-use crate::{connect, daemons};
 
 #[derive(Args)]
 #[command(after_help = "\
@@ -51,7 +52,7 @@ struct Source {
 }
 
 pub async fn run(arguments: Arguments) -> Result<()> {
-    let (client, interrupted) = (arguments.store.client()?, daemons::on_interrupt()?);
+    let (client, interrupted) = (arguments.store.client()?, on_interrupt()?);
     let sources = sources(&arguments.file, arguments.object.clone())?;
     let total: Option<u64> = sources.iter().map(|source| source.bytes).sum();
     let progress =

@@ -115,7 +115,8 @@ async fn a_bad_patch_is_refused_and_changes_nothing() {
     let cluster = Setup { locked: true, ..Setup::default() }.start().await;
     let (s3, contents) = (&cluster.s3, store(&cluster, "b00/a", 100).await);
     let (range, offset) = ("content-range", "x-amz-write-offset-bytes");
-    let cases: [(&str, &[(&str, &str)], u16, &str); 16] = [
+    type Case<'a> = (&'a str, &'a [(&'a str, &'a str)], u16, &'a str);
+    let cases: [Case; 16] = [
         ("PATCH b00/a", &[(range, "bytes 101-104/*")], 416, "InvalidRange"),
         ("PATCH b00/a", &[(range, "bytes 18446744073709551612-18446744073709551615/*")], 416, "InvalidRange"),
         ("PATCH b00/a", &[], 400, "InvalidArgument"),

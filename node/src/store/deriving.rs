@@ -89,7 +89,8 @@ fn apply(derivation: &Derivation, edit: Edit, given: &Bytes, old: Cell) -> Optio
         let ones = Matrix::new(field, 1, 2, vec![1, 1])?;
         let sum = Transform::new(derivation.data_shards, vec![index; 2], vec![index], ones)
             .filter(|sum| sum.cell_bytes(index, blocks.len()) == given.len())?;
-        sum.apply(blocks.len(), &[&target.to_vec(), given], &mut [target]);
+        let before = target.to_vec();
+        sum.apply(blocks.len(), &[&before, given], &mut [target]);
     }
     Some(Cell::new(bytes.into()))
 }

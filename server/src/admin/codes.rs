@@ -2,14 +2,13 @@
 
 use axum::Json;
 use axum::extract::Query;
-use axum::http::StatusCode;
 use fano_codes::{Spec, report};
 use fano_daemon::blocking;
 use serde::Deserialize;
 use serde_json::Value;
 use tokio::sync::Semaphore;
 
-use super::Refusal;
+use super::{Refusal, bad_request};
 
 /// A search can take seconds, and must leave the other cores to the gateway.
 static SEARCHES: Semaphore = Semaphore::const_new(1);
@@ -39,8 +38,4 @@ pub async fn plan(Query(question): Query<Question>) -> Result<Json<Value>, Refus
 async fn search<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     let turn = SEARCHES.acquire().await;
     blocking(move || (work(), turn).0).await
-}
-
-fn bad_request(error: impl ToString) -> Refusal {
-    (StatusCode::BAD_REQUEST, error.to_string())
 }

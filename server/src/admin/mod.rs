@@ -187,7 +187,7 @@ async fn targets(State(admin): State<Arc<Admin>>) -> Json<Vec<TargetGroup>> {
     nodes.sort_by_cached_key(|node| (node.address.address.clone(), node.state == NodeState::Dead));
     nodes.dedup_by(|a, b| a.address.address == b.address.address);
     let groups = nodes.into_iter().map(|node| {
-        let scheme = if node.address.tls { "https" } else { "http" };
+        let scheme = node.address.scheme();
         let labels = [
             ("node", Some(node.address.id.to_string())),
             ("zone", node.zone),
@@ -211,7 +211,7 @@ async fn recode(
     Path(bucket): Path<String>,
     Json(request): Json<RecodeRequest>,
 ) -> Result<Json<Recode>, Refusal> {
-    let spec = request.code.parse::<Spec>().map_err(|error| (StatusCode::BAD_REQUEST, error.to_string()))?;
+    let spec = request.code.parse::<Spec>().map_err(bad_request)?;
     admin.parts.recoder.start(&bucket, &spec).await.map(Json).map_err(object_refusal)
 }
 
@@ -233,7 +233,7 @@ fn object_refusal(error: ObjectError) -> Refusal {
     use ObjectError::*;
     match error {
         NoSuchBucket | NoSuchObject | NoSuchRecode => (StatusCode::NOT_FOUND, error.to_string()),
-        BadCode(_) => (StatusCode::BAD_REQUEST, error.to_string()),
+        BadCode(_) => bad_request(error),
         _ => unavailable(error),
     }
 }
@@ -289,4 +289,8 @@ async fn metrics(State(admin): State<Arc<Admin>>) -> Response {
 
 fn unavailable(error: impl ToString) -> Refusal {
     (StatusCode::SERVICE_UNAVAILABLE, error.to_string())
+}
+
+fn bad_request(error: impl ToString) -> Refusal {
+    (StatusCode::BAD_REQUEST, error.to_string())
 }

@@ -9,13 +9,13 @@ use axum::http::header::{
     AUTHORIZATION, CONTENT_DISPOSITION, CONTENT_LENGTH, CONTENT_SECURITY_POLICY, CONTENT_TYPE, HOST, ORIGIN,
     X_CONTENT_TYPE_OPTIONS,
 };
-use axum::http::{HeaderName, HeaderValue, Method, StatusCode};
+use axum::http::{HeaderName, HeaderValue, Method};
 use axum::middleware::{Next, from_fn, from_fn_with_state};
 use axum::response::Response;
 use axum::routing::post_service;
 
-use super::Refusal;
 use super::access::require_admin;
+use super::{Refusal, bad_request};
 use crate::Access;
 use crate::s3::Administrator;
 
@@ -51,12 +51,7 @@ async fn as_administrator(mut request: Request, next: Next) -> Response {
 /// A browser streams a download to disk only if it asks for it itself, and then it sends no header of ours. A form
 /// carries the token all the same, and keeps it out of URLs.
 async fn from_form(request: Request, next: Next) -> Result<Response, Refusal> {
-    let malformed = || {
-        (
-            StatusCode::BAD_REQUEST,
-            "send a form with `token`, and BUCKET/KEY as `path`, escaped as in a URL".to_owned(),
-        )
-    };
+    let malformed = || bad_request("send a form with `token`, and BUCKET/KEY as `path`, escaped as in a URL");
     let (mut parts, body) = request.into_parts();
     let form = to_bytes(body, MAX_FORM_BYTES).await.map_err(|_| malformed())?;
     let field = |name| {

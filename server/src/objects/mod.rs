@@ -1,5 +1,5 @@
 //! Buckets, objects and multipart uploads. This layer knows names and what they point at, but nothing
-//! of HTTP, and nothing of shards.
+//! of HTTP, and nothing of where shards are.
 
 mod buckets;
 mod listing;
@@ -12,20 +12,20 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use fano_codes::Spec;
-use fano_protocol::admin::{Location, ShardLocation, StripeLocation};
+use fano_protocol::admin::Location;
 use fano_protocol::node::Purpose;
-use futures::TryStreamExt;
 use tokio::sync::{Mutex, MutexGuard};
 
 pub use self::listing::{Listing, Page};
-pub use self::patch::{MAX_PARTS, Patch};
+pub use self::patch::Patch;
 pub use self::recode::Recoder;
-use crate::catalog::records::{Bucket, Garbage, Object, ObjectName, Stripe};
-use crate::catalog::{Batch, Catalog, CatalogError, Row, Span};
-use crate::stripes::{self, Change, Codec, Contents, Layout, Pin, Staged, Stripes};
+use crate::catalog::records::{Bucket, Garbage, Object, ObjectName};
+use crate::catalog::{Batch, Catalog, CatalogError, Row};
+use crate::stripes::{self, Change, Codec, Contents, Pin, Staged, Stripes};
 
 /// S3's limit on an object.
 pub const MAX_OBJECT_BYTES: u64 = 5 << 40;
+pub const MAX_PARTS: u16 = 10_000;
 /// How often a change is tried again after another got in first.
 const MAX_ATTEMPTS: usize = 32;
 const NAME_LOCKS: usize = 1024;
@@ -199,16 +199,7 @@ impl Objects {
         let Opened { object, codec, pin: _pin } = self.open(name).await?;
         let mut stripes = Vec::new();
         for part in &object.parts {
-            let mut rows = self.catalog.scan(Span::<Stripe>::under(&object.upload.part(part.extent.serial)));
-            while let Some(row) = rows.try_next().await? {
-                let layout = Layout::of(&row.record, codec.code());
-                let shards = row.record.shards.iter().enumerate().map(|(index, shard)| ShardLocation {
-                    index,
-                    node: shard.home.map(|home| home.node),
-                    bytes: layout.shard_bytes(codec.code(), index),
-                });
-                stripes.push(StripeLocation { id: row.key, shards: shards.collect() });
-            }
+            stripes.extend(self.stripes.locations(object.upload.part(part.extent.serial), &codec).await?);
         }
         Ok(Location { code: codec.spec.clone(), stripes })
     }

@@ -9,13 +9,12 @@ use fano_protocol::node::Purpose;
 use fano_protocol::{PartId, now_ms};
 use futures::stream;
 
-use super::{Condition, Error, MAX_ATTEMPTS, MAX_OBJECT_BYTES, Objects};
+use super::{Condition, Error, MAX_ATTEMPTS, MAX_OBJECT_BYTES, MAX_PARTS, Objects};
 use crate::catalog::records::{Garbage, Object, ObjectName, Part};
 use crate::catalog::{Batch, Row};
 use crate::stripes::{self, Staged};
 
-pub const MAX_PARTS: u16 = 10_000;
-/// With this many and the most parts, an object's record stays within a megabyte.
+/// With this many and the most parts, an object's record stays within what etcd takes.
 const MAX_PATCHED_SHARDS: usize = 25_000;
 
 pub struct Patch<'a> {

@@ -77,7 +77,7 @@ impl Repairer {
             let started = Instant::now();
             let Some(row) = stripes.catalog.get::<Stripe>(&id).await? else { return Ok(()) };
             let state = |home: Home| stripes.cluster.state(home.node);
-            let lost = row.record.shards_without(|home| !home.damaged && state(home) != NodeState::Dead);
+            let lost = row.record.shards_without(|home| !stripes.is_lost(home));
             if lost.is_empty() {
                 return Ok(());
             }

@@ -2,6 +2,7 @@
 //! nearest to loss first.
 
 mod census;
+mod drains;
 mod job;
 mod journal;
 mod mover;
@@ -21,9 +22,9 @@ use tokio::time::sleep;
 
 pub use self::census::Survey;
 use self::census::{Census, REST_FACTOR};
+pub use self::drains::DrainError;
 use self::job::{Blocked, Pass};
 use self::journal::Journal;
-pub use self::mover::DrainError;
 pub use self::scrub::Scrubber;
 use crate::catalog::CatalogError;
 use crate::catalog::records::Stripe;

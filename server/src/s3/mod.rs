@@ -29,6 +29,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use axum::Router;
 use fano_daemon::metrics::Registry;
+use fano_protocol::CODE_HEADER;
 use prometheus::IntCounter;
 use s3s::config::{S3Config, StaticConfigProvider};
 use s3s::dto::Timestamp;
@@ -42,9 +43,9 @@ use crate::catalog::records::ObjectName;
 use crate::objects::Objects;
 
 const REGION: &str = "us-east-1";
-const CODE_HEADER: &str = "x-fano-code";
 /// The only version of an object in a bucket without versioning.
 const NULL_VERSION: &str = "null";
+const MAX_PARTS_PER_PAGE: i32 = 1000;
 
 /// s3s holds these bodies in memory whole.
 const MAX_XML_BYTES: usize = 8 << 20;
@@ -109,6 +110,10 @@ fn object_name(bucket: String, key: String, version_id: Option<&str>) -> S3Resul
             Err(s3_error!(InvalidArgument, "buckets have no versioning, so the only version id is `null`"))
         }
     }
+}
+
+fn parts_per_page(asked: Option<i32>) -> i32 {
+    asked.unwrap_or(i32::MAX).clamp(0, MAX_PARTS_PER_PAGE)
 }
 
 fn timestamp(ms: u64) -> Timestamp {

@@ -12,13 +12,12 @@ use super::attributes::{attributes_of, requested_code};
 use super::checksums::{checksum_fields, with_checksum};
 use super::conditions::{self, WriteConditions};
 use super::incoming::{Claims, Incoming};
-use super::{Gateway, acl, timestamp};
+use super::{Gateway, acl, parts_per_page, timestamp};
 use crate::catalog::records::{Algorithm, ChecksumKind, Object, ObjectName, Part, Upload, UploadedPart};
 use crate::objects::{Error, MAX_OBJECT_BYTES, MAX_PARTS};
 
 const MIN_PART_BYTES: u64 = 5 << 20;
 const MAX_PART_BYTES: u64 = 5 << 30;
-const MAX_PARTS_PER_PAGE: i32 = 1000;
 
 type UploadName = (ObjectName, UploadId);
 
@@ -229,7 +228,7 @@ impl Gateway {
     pub(super) async fn uploaded_parts(&self, input: ListPartsInput) -> S3Result<ListPartsOutput> {
         let name = upload_name(&input.bucket, &input.key, &input.upload_id)?;
         let upload = self.objects.upload(&name).await?;
-        let limit = input.max_parts.unwrap_or(MAX_PARTS_PER_PAGE).clamp(0, MAX_PARTS_PER_PAGE);
+        let limit = parts_per_page(input.max_parts);
         let after = input.part_number_marker.unwrap_or(0).clamp(0, MAX_PARTS.into());
         let found = self.objects.parts(name.1, after as u16, limit as usize + 1).await?;
         let parts = Vec::from_iter(found.iter().take(limit as usize).map(|part| {

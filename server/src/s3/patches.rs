@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use fano_protocol::MAX_PATCH_BYTES;
+use fano_protocol::{MAX_PATCH_BYTES, OBJECT_SIZE_HEADER};
 use http::header::{CONTENT_LENGTH, CONTENT_RANGE, ETAG};
 use http::{Extensions, HeaderMap, HeaderValue, Method, Uri};
 use s3s::dto::PutObjectOutput;
@@ -20,7 +20,6 @@ use crate::objects::Patch;
 
 /// The patch, the old and the new bytes of a stripe, and their parity.
 const COPIES_IN_MEMORY: u64 = 4;
-const OBJECT_SIZE_HEADER: &str = "x-amz-object-size";
 
 pub struct PatchRoute {
     pub gateway: Gateway,

@@ -10,12 +10,11 @@ use super::access::Stranger;
 use super::attributes::http_date;
 use super::checksums::{Shown, with_checksum};
 use super::conditions::{self, ReadConditions, Verdict};
-use super::{CODE_HEADER, Gateway, header_text, object_name, timestamp};
+use super::{CODE_HEADER, Gateway, header_text, object_name, parts_per_page, timestamp};
 use crate::catalog::records::{self, Object};
 use crate::objects::Opened;
 
 const DEFAULT_CONTENT_TYPE: &str = "binary/octet-stream";
-const MAX_PARTS_PER_PAGE: i32 = 1000;
 
 /// What GET and HEAD have in common: all but the body.
 struct Answer {
@@ -204,7 +203,7 @@ fn nth_part(object: &Object, number: i32) -> S3Result<(Range<u64>, &records::Par
 }
 
 fn page_of_parts(object: &Object, after: i32, max_parts: Option<i32>) -> GetObjectAttributesParts {
-    let limit = max_parts.unwrap_or(MAX_PARTS_PER_PAGE).clamp(0, MAX_PARTS_PER_PAGE);
+    let limit = parts_per_page(max_parts);
     let mut rest = object.parts.iter().filter(|part| i32::from(part.number) > after);
     let parts = Vec::from_iter(rest.by_ref().take(limit as usize).map(|part| {
         let output = ObjectPart {

@@ -9,7 +9,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use fano_client::NodeError;
-use fano_protocol::admin::NodeState;
 use fano_protocol::node::{ListedShard, MAX_PAGE, NodeAddress};
 use fano_protocol::{NodeId, ShardId, UploadId, Version, now_ms};
 use futures::{StreamExt, TryStreamExt, future};
@@ -227,7 +226,7 @@ impl Collector {
     }
 
     fn is_wanting(&self, shard: &Shard) -> bool {
-        shard.home.is_none_or(|home| home.damaged || self.stripes.cluster.state(home.node) == NodeState::Dead)
+        shard.home.is_none_or(|home| self.stripes.is_lost(home))
     }
 
     /// Gives a stripe a shard that it lacks, as when its node has returned and the replacement has died.

@@ -23,8 +23,10 @@ use fano_client::NodeClient;
 use fano_codes::ShardSet;
 use fano_daemon::metrics::Registry;
 use fano_daemon::uncancellable;
+use fano_protocol::admin::{NodeState, ShardLocation, StripeLocation};
 use fano_protocol::node::ShardAt;
-use fano_protocol::{NodeId, StripeId};
+use fano_protocol::{NodeId, PartId, StripeId};
+use futures::TryStreamExt;
 use parking_lot::Mutex;
 use prometheus::IntCounter;
 
@@ -42,7 +44,7 @@ pub use self::zones::Zones;
 use crate::alarm::Alarm;
 use crate::budget::{Budget, Busy};
 use crate::catalog::records::{Home, Stripe};
-use crate::catalog::{Batch, Catalog, CatalogError};
+use crate::catalog::{Batch, Catalog, CatalogError, Row, Span};
 use crate::cluster::Cluster;
 use crate::mirror::{Mirror, MirrorError};
 use crate::peers::Peers;
@@ -146,6 +148,30 @@ impl Stripes {
             digest,
             version: stripe.version_of(index),
         })
+    }
+
+    /// The same for every stripe of a part, as the admin API shows it.
+    pub async fn locations(&self, part: PartId, codec: &Codec) -> Result<Vec<StripeLocation>, CatalogError> {
+        let describe = |row: Row<Stripe>| {
+            let layout = Layout::of(&row.record, codec.code());
+            let shard =
+                |(index, node)| ShardLocation { index, node, bytes: layout.shard_bytes(codec.code(), index) };
+            StripeLocation {
+                id: row.key,
+                shards: row.record.nodes().into_iter().enumerate().map(shard).collect(),
+            }
+        };
+        self.catalog.scan(Span::under(&part)).map_ok(describe).try_collect().await
+    }
+
+    /// Whether the shard can be read now.
+    pub fn is_readable(&self, home: Home) -> bool {
+        !home.damaged && self.cluster.state(home.node).answers()
+    }
+
+    /// Whether the shard has to be rebuilt.
+    pub fn is_lost(&self, home: Home) -> bool {
+        home.damaged || self.cluster.state(home.node) == NodeState::Dead
     }
 
     /// Commits a change that a client is waiting for, and copies it to the nodes. False if a check failed.

@@ -106,8 +106,7 @@ impl StripePatch<'_> {
         new.versions = self.codec.record.versions(data);
 
         let is_safe = |stripe: &Stripe| {
-            let usable = |home: Home| !home.damaged && cluster.state(home.node).answers();
-            self.codec.is_safe_without(&stripe.shards_without(usable))
+            self.codec.is_safe_without(&stripe.shards_without(|home| self.stripes.is_readable(home)))
         };
         // A run of patches would keep outdating the repair of a shard that each of them changes.
         let outruns_repair =
@@ -168,9 +167,7 @@ impl StripePatch<'_> {
     /// `None` if the shard's node is away or fails.
     async fn derive(&self, index: usize, edits: Vec<(Edit, Cell)>) -> Option<Shard> {
         let (stripes, code) = (self.stripes, self.codec.code());
-        self.old.record.shards[index]
-            .home
-            .filter(|home| !home.damaged && stripes.cluster.state(home.node).answers())?;
+        self.old.record.shards[index].home.filter(|&home| stripes.is_readable(home))?;
         let base = stripes.locate(self.old.key, &self.old.record, index)?;
         let (id, (edits, cells)) = (self.old.key.fresh_shard(index), edits.into_iter().unzip());
         let derivation = Derivation {

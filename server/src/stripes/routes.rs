@@ -81,8 +81,7 @@ impl StripeReader {
     }
 
     fn in_doubt(&self) -> ShardSet {
-        let answers = |node| self.stripes.cluster.state(node).answers();
-        self.stripe.shards_without(|home| !home.damaged && answers(home.node)).union(&self.failed_earlier)
+        self.stripe.shards_without(|home| self.stripes.is_readable(home)).union(&self.failed_earlier)
     }
 
     fn stalled(&self) -> ShardSet {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::{Bytes, BytesMut};
 use fano_daemon::{joined, uncancellable};
 use fano_protocol::node::Purpose;
-use fano_protocol::{PartId, StripeId, UploadId};
+use fano_protocol::{MAX_DATA_SHARD_BYTES, PartId, StripeId, UploadId};
 use futures::{Stream, TryStreamExt};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -16,7 +16,6 @@ use super::{Change, Codec, Error, Pin, Stripes};
 use crate::catalog::records::{Extent, Garbage, Stripe};
 use crate::catalog::{Batch, Revision};
 
-const SHARD_BYTES: usize = 4 << 20;
 /// A part that fits one row of such cells travels in batches, with others.
 const LONE_CELL_BYTES: usize = 256 << 10;
 /// The row being filled, the one being sent, and what the sockets' buffers hold.
@@ -58,7 +57,7 @@ impl Stripes {
             _ if n <= 16 && !self.memory.is_crowded() => 128 << 10,
             _ => 64 << 10,
         };
-        let stripe_bytes = (k * SHARD_BYTES) as u64;
+        let stripe_bytes = (k * MAX_DATA_SHARD_BYTES) as u64;
         let mut expected = size_hint.unwrap_or(u64::MAX);
         let cells_in_flight = expected.div_ceil(k as u64).min(ROWS_IN_FLIGHT * cell_bytes as u64);
         let _memory = self
