@@ -18,6 +18,7 @@ pub enum Command {
         after_help = "Examples:\n  fano bucket create photos\n  fano bucket create archive --code rs:6,2"
     )]
     Create {
+        #[arg(value_parser = values::bucket)]
         name: String,
         /// The code for its objects [default: the server's]
         #[arg(long, value_parser = values::spec, value_name = "SPEC")]
@@ -40,6 +41,7 @@ pub enum Command {
     /// Remove a bucket that is empty
     #[command(after_help = "Example:\n  fano bucket rm photos")]
     Rm {
+        #[arg(value_parser = values::bucket)]
         name: String,
         #[command(flatten)]
         format: Format,
@@ -57,6 +59,7 @@ Examples:
   fano bucket recode photos              # how far it has got
   fano bucket recode photos --cancel")]
 pub struct RecodeArguments {
+    #[arg(value_parser = values::bucket)]
     name: String,
     /// The code to move to. Without it, the latest recode is shown
     #[arg(long, value_parser = values::spec, value_name = "SPEC")]

@@ -86,6 +86,12 @@ pub fn remedy(error: &anyhow::Error, endpoint: &str) -> Option<String> {
         Error::Refused { status: StatusCode::FORBIDDEN, .. } if endpoint == S3_ENDPOINT => {
             Some("set FANO_ACCESS_KEY and FANO_SECRET_KEY to the server's".into())
         }
+        Error::Refused { message, .. } if message == "the bucket does not exist" => {
+            Some("see `fano ls`, or make it with `fano bucket create`".into())
+        }
+        Error::Refused { message, .. } if message == "the bucket is not empty" => {
+            Some("`fano rm --recursive` empties it".into())
+        }
         _ => None,
     }
 }

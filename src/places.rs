@@ -32,6 +32,8 @@ pub struct EtcdAccess {
 }
 
 pub fn address(text: &str) -> Result<Address> {
+    let is_member = values::host_and_port(text.split([',', '/']).next().unwrap_or_default()).is_ok();
+    ensure!(!is_member, "write etcd://{text}, or ./{text} for a folder");
     if text.contains("://") { etcd(text) } else { Ok(Address::Folder(text.into())) }
 }
 
@@ -93,6 +95,7 @@ fn etcd_is_named_as_people_write_it() {
     };
     assert_eq!(etcd("etcd://a:1, etcd://b:2,").unwrap(), named(&["a:1", "b:2"], "fano", false));
     assert_eq!(etcd(" ETCDS://a,[::1]/second/").unwrap(), named(&["a:2379", "[::1]:2379"], "second", true));
+    assert!(address("a:1,b:2").is_err() && address("./a:1").is_ok() && address("etcd://a:1").is_ok());
     for bad in ["a:1", "http://a:1", "etcd://", "etcd://a:x", "etcd://a:1/b/c", "etcd://user:secret@a:1"] {
         assert!(etcd(bad).is_err(), "{bad}");
     }

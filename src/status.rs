@@ -19,7 +19,9 @@ const BAR_WIDTH: u64 = 30;
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
 #[derive(Args)]
-#[command(after_help = "Examples:\n  fano status\n  fano status --watch")]
+#[command(
+    after_help = "It succeeds whenever the server answers. For a script, --json has `stripes.lost`.\n\nExamples:\n  fano status\n  fano status --watch"
+)]
 pub struct Arguments {
     /// Go on until interrupted. A terminal is redrawn; anything else gets each line that changes
     #[arg(long, conflicts_with = "json")]

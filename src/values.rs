@@ -152,6 +152,11 @@ pub fn prefix(text: &str) -> Result<ObjectPath> {
     Ok(ObjectPath { bucket: bucket.into(), key: key.into() })
 }
 
+pub fn bucket(text: &str) -> Result<String> {
+    let path = prefix(text).ok().filter(|path| path.key.is_empty());
+    Ok(path.context("write a bucket's name alone, such as photos; folders need not be made")?.bucket)
+}
+
 pub fn is_standard_stream(path: &std::path::Path) -> bool {
     path.as_os_str() == "-"
 }

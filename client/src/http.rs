@@ -39,6 +39,9 @@ pub enum Error {
     /// The object changed while a download was interrupted.
     #[error("the object was replaced during the download; download it again")]
     Replaced,
+    /// A request with this for a bucket would reach an object.
+    #[error("`{0}` is no bucket: a name has no `/`, and folders need not be made")]
+    NotABucket(String),
     /// The caller stopped an upload.
     #[error("the upload was interrupted")]
     Cancelled,
@@ -104,7 +107,12 @@ impl From<Http> for reqwest::Client {
 }
 
 pub(crate) async fn send(request: RequestBuilder) -> Result<Response, Error> {
-    accept(request.send().await?).await
+    match accept(request.send().await?).await {
+        Err(Error::Refused { message, .. }) if message.starts_with("<?xml") => {
+            Err(Error::Unreadable("it is S3's, so this is not the admin port".into()))
+        }
+        outcome => outcome,
+    }
 }
 
 pub(crate) async fn accept(response: Response) -> Result<Response, Error> {

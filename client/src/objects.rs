@@ -8,7 +8,7 @@ use bytes::Bytes;
 use fano_protocol::{CODE_HEADER, OBJECT_SIZE_HEADER};
 use futures::{Stream, TryStreamExt};
 use reqwest::header::{CONTENT_LENGTH, CONTENT_RANGE, IF_MATCH};
-use reqwest::{Body, Method, RequestBuilder, Response};
+use reqwest::{Body, Method, RequestBuilder, Response, StatusCode};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -59,10 +59,8 @@ impl ObjectClient {
 
     /// With `code`, the bucket's objects are stored under that code and not the server's.
     pub async fn create_bucket(&self, bucket: &str, code: Option<&str>) -> Result<(), Error> {
-        let request = self
-            .request(Method::PUT, &urlencoding::encode(bucket))
-            .header(CONTENT_LENGTH, 0)
-            .timeout(PATIENCE);
+        let request =
+            self.request(Method::PUT, &bucket_path(bucket)?).header(CONTENT_LENGTH, 0).timeout(PATIENCE);
         self.send(code.iter().fold(request, |request, code| request.header(CODE_HEADER, *code)))
             .await
             .map(drop)
@@ -70,9 +68,7 @@ impl ObjectClient {
 
     /// Fails unless it is empty.
     pub async fn delete_bucket(&self, bucket: &str) -> Result<(), Error> {
-        self.send(self.request(Method::DELETE, &urlencoding::encode(bucket)).timeout(PATIENCE))
-            .await
-            .map(drop)
+        self.send(self.request(Method::DELETE, &bucket_path(bucket)?).timeout(PATIENCE)).await.map(drop)
     }
 
     /// Streams `length` bytes in one request. See also [`ObjectClient::upload`].
@@ -163,8 +159,11 @@ impl ObjectClient {
     }
 
     pub(crate) async fn xml<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, Error> {
-        quick_xml::de::from_str(&self.send(request.timeout(PATIENCE)).await?.text().await?)
-            .map_err(unreadable)
+        let text = self.send(request.timeout(PATIENCE)).await?.text().await?;
+        match text.starts_with("<!doctype html") {
+            true => Err(unreadable("it is a web page, so this is not the S3 port")),
+            false => quick_xml::de::from_str(&text).map_err(unreadable),
+        }
     }
 
     pub(crate) async fn send(&self, request: RequestBuilder) -> Result<Response, Error> {
@@ -173,14 +172,7 @@ impl ObjectClient {
         let response = self.http.0.execute(request).await?;
         self.has_answered.store(true, Ordering::Relaxed);
         accept(response).await.map_err(|error| match error {
-            Error::Refused { status, message } => match quick_xml::de::from_str::<S3Error>(&message) {
-                Ok(refusal) => Error::Refused { status, message: refusal.message.unwrap_or(refusal.code) },
-                // The answer to a HEAD has no body to say more.
-                Err(_) if message.is_empty() && status == reqwest::StatusCode::NOT_FOUND => {
-                    Error::Refused { status, message: "the object or its bucket does not exist".into() }
-                }
-                Err(_) => Error::Refused { status, message },
-            },
+            Error::Refused { status, message } => Error::Refused { status, message: reason(status, message) },
             error => error,
         })
     }
@@ -192,6 +184,29 @@ impl Summary {
             bytes: header(response, size_header)?.parse().map_err(unreadable)?,
             etag: header(response, "etag")?.trim_matches('"').into(),
         })
+    }
+}
+
+fn bucket_path(bucket: &str) -> Result<String, Error> {
+    if bucket.contains('/') {
+        Err(Error::NotABucket(bucket.into()))
+    } else {
+        Ok(urlencoding::encode(bucket).into())
+    }
+}
+
+/// The reason for a refusal, from its body.
+fn reason(status: StatusCode, body: String) -> String {
+    match quick_xml::de::from_str(&body) {
+        Ok(S3Error { message: Some(message), .. }) => message,
+        Ok(S3Error { code, .. }) if code == "InvalidBucketName" => {
+            "a bucket's name has 3 to 63 small letters, digits, hyphens and dots".into()
+        }
+        Ok(S3Error { code, .. }) => code,
+        Err(_) if !body.is_empty() => body,
+        // The answer to a HEAD has no body to say more.
+        Err(_) if status == StatusCode::NOT_FOUND => "the object or its bucket does not exist".into(),
+        Err(_) => "the server refused".into(),
     }
 }
 

@@ -281,7 +281,7 @@ fn advice_lists_only_unbeaten_codes_and_lets_the_baselines_win() {
     let advice = advise(&Needs { nodes: 15, tolerate: 2, max_overhead: 3.0, rates: RATES });
     let names = Vec::from_iter(advice.best.iter().map(|candidate| candidate.spec.to_string()));
     assert_eq!(names[0], "rs:13,2");
-    for name in ["replica:3", "lrc:12,2,1", "hamming:4", "pg:3"] {
+    for name in ["replica:3", "lrc:12,2,1", "hamming:4", "hamming:4,5", "pg:3"] {
         assert!(names.iter().any(|listed| listed == name), "{name} in {names:?}");
     }
     for a in &advice.best {
@@ -289,6 +289,7 @@ fn advice_lists_only_unbeaten_codes_and_lets_the_baselines_win() {
         let beats = |b: &&fano_codes::analysis::Candidate| {
             b.overhead <= a.overhead
                 && b.repair_reads <= a.repair_reads
+                && b.locality <= a.locality
                 && b.mean_years_to_loss >= a.mean_years_to_loss
         };
         assert_eq!(advice.best.iter().filter(beats).count(), 1, "{} is beaten", a.spec);

@@ -42,6 +42,7 @@ pub fn router(node: Arc<Node>) -> Router {
         .layer(middleware::from_fn_with_state(node.clone(), guard))
         .route("/healthz", get("ok\n"))
         .route("/metrics", get(async |State(node): State<Arc<Node>>| node.metrics.render(node.store.usage())))
+        .fallback(async || (StatusCode::NOT_FOUND, "this is a node; S3 and the admin API are on a server"))
         .with_state(node)
 }
 

@@ -67,7 +67,7 @@ pub struct Scrub {
     pub running: bool,
     pub shards_checked: u64,
     pub shards_damaged: u64,
-    /// On nodes that did not answer.
+    /// On nodes that did not answer, and are not dead.
     pub shards_skipped: u64,
     pub bytes_checked: u64,
 }

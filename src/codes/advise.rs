@@ -55,7 +55,7 @@ pub fn run(arguments: &Arguments, as_json: bool) -> Result<()> {
             json!({
                 "spec": code.spec.to_string(), "n": code.n, "k": code.k, "d": code.d, "overhead": code.overhead,
                 "repair_reads": code.repair_reads, "mttdl_years": code.mean_years_to_loss,
-                "mttdl_certainty": code.certainty.name(), "spare_nodes": nodes - code.n,
+                "mttdl_certainty": code.certainty.name(), "locality": code.locality, "spare_nodes": nodes - code.n,
             })
         };
         return output::json(&json!({
@@ -68,8 +68,8 @@ pub fn run(arguments: &Arguments, as_json: bool) -> Result<()> {
         "Of {} that fit, none beats these on space, repair reads and durability at once.\n",
         count(advice.considered, "code")
     );
-    let mut table = Table::new("<<>>>>");
-    table.row(["CODE", "[n,k,d]", "SPACE", "REPAIR READS", "YEARS TO LOSS", "SPARE NODES"]);
+    let mut table = Table::new("<<>>>>>");
+    table.row(["CODE", "[n,k,d]", "SPACE", "REPAIR READS", "AT WORST", "YEARS TO LOSS", "SPARE NODES"]);
     for code in &advice.best {
         let years = format!(
             "{}{:.1e}",
@@ -83,6 +83,7 @@ pub fn run(arguments: &Arguments, as_json: bool) -> Result<()> {
             shape,
             space,
             format!("{:.2}", code.repair_reads),
+            code.locality.to_string(),
             years,
             (nodes - code.n).to_string(),
         ]);

@@ -12,7 +12,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use serde_json::json;
 use tokio::fs::File;
 
-use super::FILES_AT_ONCE;
+use super::{FILES_AT_ONCE, explain};
 use crate::connect;
 use crate::interrupt::on_interrupt;
 use crate::output::{self, Closed, Format, count, line, size};
@@ -169,12 +169,13 @@ async fn save(
     file: PathBuf,
     on_progress: impl FnMut(u64, u64),
 ) -> Result<Saved> {
-    let download = async |sink: &mut File| {
-        client
-            .download(&object.bucket, &object.key, sink, on_progress)
-            .await
-            .with_context(|| format!("cannot get {object}"))
-    };
+    let download =
+        async |sink: &mut File| match client.download(&object.bucket, &object.key, sink, on_progress).await {
+            Ok(downloaded) => Ok(downloaded),
+            Err(error) => Err(explain(client, &object, error, "end it with /")
+                .await
+                .context(format!("cannot get {object}"))),
+        };
     let cannot_write = || format!("cannot write {}", file.display());
     let (target, existing) = (file.canonicalize().unwrap_or(file.clone()), file.metadata().ok());
     // A device or a pipe must not be replaced by a file.

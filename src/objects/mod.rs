@@ -6,4 +6,18 @@ pub mod patch;
 pub mod put;
 pub mod remove;
 
+use anyhow::anyhow;
+use fano_client::{Error, ObjectClient};
+use reqwest::StatusCode;
+
+use crate::values::ObjectPath;
+
 const FILES_AT_ONCE: usize = 4;
+
+/// Says what to write instead, if there is no such object but a folder of that name.
+async fn explain(client: &ObjectClient, object: &ObjectPath, error: Error, remedy: &str) -> anyhow::Error {
+    let folder = object.clone().into_folder();
+    let is_folder = matches!(error, Error::Refused { status: StatusCode::NOT_FOUND, .. })
+        && client.list(&folder.bucket, &folder.key, "").await.is_ok_and(|page| !page.objects.is_empty());
+    if is_folder { anyhow!("it is a folder; {remedy}") } else { error.into() }
+}

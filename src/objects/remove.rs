@@ -8,6 +8,7 @@ use fano_client::ObjectClient;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde_json::json;
 
+use super::explain;
 use crate::connect;
 use crate::output::{Format, count, line};
 use crate::values::{self, ObjectPath};
@@ -37,11 +38,11 @@ pub async fn run(Arguments { objects, recursive, format, store }: Arguments) -> 
             "{} is a bucket; pass --recursive to delete its objects",
             object.bucket
         );
-        let hint = if object.is_folder() { " without --recursive" } else { "" };
-        client
-            .head(&object.bucket, &object.key)
-            .await
-            .with_context(|| format!("cannot delete {object}{hint}"))?;
+        if let Err(error) = client.head(&object.bucket, &object.key).await {
+            return Err(explain(&client, object, error, "pass --recursive")
+                .await
+                .context(format!("cannot delete {object}")));
+        }
     }
     for object in objects {
         deleted += match recursive {
@@ -60,7 +61,10 @@ async fn empty(client: &ObjectClient, folder: ObjectPath) -> Result<usize> {
         let deletes = page.objects.into_iter().map(|object| delete(client, folder.with_key(object.key)));
         stream::iter(deletes).buffer_unordered(DELETES_AT_ONCE).try_collect::<()>().await?;
     }
-    ensure!(deleted > 0 || folder.key.is_empty(), "there is no object under {folder}");
+    ensure!(
+        deleted > 0 || folder.key.is_empty(),
+        "there is no object under {folder}; for a single one, leave --recursive out"
+    );
     Ok(deleted)
 }
 

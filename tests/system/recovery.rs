@@ -187,7 +187,10 @@ async fn a_catalog_that_the_cluster_has_moved_on_from_is_let_near_no_node() {
         cluster.nodes.iter().for_each(|node| node.signal(Signal::CONT));
         let is_turned_away = |node: &Process| node.log().contains("older than what the nodes hold");
         eventually("every node is turned away", async || cluster.nodes.iter().all(is_turned_away)).await;
-        cluster.s3.ask("DELETE b00/0", &[]).await.expect(503);
+        for request in ["DELETE b00/0", "GET b00"] {
+            cluster.s3.ask(request, &[]).await.expect(503).expect_text("fano recover");
+        }
+        assert!(cluster.status().await.waiting[0].contains("fano recover"));
         assert_eq!(cluster.node_total("fano_node_shards").await, 80);
 
         cluster.server.wipe();

@@ -197,3 +197,14 @@ async fn a_node_that_returns_gives_back_shards_whose_replacements_have_died() {
     cluster.until("nothing is lost", |status| status.stripes.lost == 0).await;
     cluster.read_all(&objects).await;
 }
+
+#[tokio::test]
+async fn a_scrub_of_a_healed_cluster_does_not_miss_the_garbage_on_its_dead_node() {
+    let mut cluster = Setup { dead_after: "2s", ..Setup::default() }.start().await;
+    cluster.fill(2, 100).await;
+    let victim = cluster.holders("b00/0").await[0][0];
+    cluster.s3.ask("DELETE b00/0", &[]).await.expect(204);
+    cluster.nodes[victim].kill();
+    cluster.until_healed().await;
+    assert_eq!(cluster.command_json(&["scrub", "--wait"])["shards_skipped"], 0);
+}

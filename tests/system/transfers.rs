@@ -198,3 +198,32 @@ async fn an_upload_from_a_pipe_outlasts_its_server_and_one_that_is_interrupted_l
         assert!(output.status.success() && output.stderr.is_empty(), "{command:?}: {output:?}");
     }
 }
+
+#[tokio::test]
+async fn ordinary_mistakes_are_named_and_change_nothing() {
+    let cluster = Setup::default().start().await;
+    let ([s3, admin], node) = ([0, 1].map(|port| &cluster.server.urls[port]), &cluster.nodes[0].urls[0]);
+    cluster.s3.put("b00/dir/a", "a").await.expect(200);
+    for (mistake, remedy) in [
+        ("bucket create b00/dir/a".to_owned(), "name alone"),
+        ("bucket rm b00/dir/a".into(), "name alone"),
+        ("bucket create My_Bucket".into(), "small letters"),
+        ("bucket rm s3://b00/".into(), "rm --recursive"),
+        ("ls b01".into(), "bucket create"),
+        ("get b00/dir out".into(), "end it with /"),
+        ("rm b00/dir".into(), "pass --recursive"),
+        ("rm -r b00/dir/a".into(), "leave --recursive out"),
+        (format!("ls --endpoint {admin}"), "not the S3 port"),
+        (format!("ls b00 --endpoint {admin}"), "admin port"),
+        (format!("status --admin-endpoint {s3}"), "not the admin port"),
+        (format!("status --admin-endpoint {node}"), "this is a node"),
+    ] {
+        let refusal = cluster.command(&Vec::from_iter(mistake.split(' '))).unwrap_err();
+        assert!(refusal.contains(remedy), "{mistake}: {refusal}");
+    }
+    fano_client::ObjectClient::new(cluster.http.clone(), s3, None)
+        .delete_bucket("b00/dir/a")
+        .await
+        .unwrap_err();
+    cluster.s3.get("b00/dir/a").await.expect_bytes(b"a");
+}

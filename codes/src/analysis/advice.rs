@@ -26,6 +26,8 @@ pub struct Candidate {
     pub overhead: f64,
     /// Shards read to rebuild one, on average.
     pub repair_reads: f64,
+    /// And at worst.
+    pub locality: usize,
     /// The mean time until one stripe loses data.
     pub mean_years_to_loss: f64,
     pub certainty: Certainty,
@@ -64,9 +66,9 @@ impl Candidate {
         }
         let durability = Durability::of(code);
         let d = Some(durability.distance().at_least).filter(|&d| d > needs.tolerate)?;
-        let repair_reads = Locality::of_single_losses(&planner)?.mean;
+        let Locality { mean: repair_reads, worst: locality, .. } = Locality::of_single_losses(&planner)?;
         let (mean_years_to_loss, certainty) = durability.mean_years_to_loss(needs.rates);
-        Some(Self { spec, n, k, d, overhead, repair_reads, mean_years_to_loss, certainty })
+        Some(Self { spec, n, k, d, overhead, repair_reads, locality, mean_years_to_loss, certainty })
     }
 
     /// At least as good on every count.
@@ -74,6 +76,7 @@ impl Candidate {
         const ROUNDING: f64 = 1.0 + 1e-9;
         self.overhead <= other.overhead * ROUNDING
             && self.repair_reads <= other.repair_reads * ROUNDING
+            && self.locality <= other.locality
             && self.mean_years_to_loss * ROUNDING >= other.mean_years_to_loss
     }
 }

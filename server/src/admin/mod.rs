@@ -79,6 +79,12 @@ pub fn router(parts: Parts, s3: Router, access: Access, registry: Registry) -> R
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(readiness))
         .route("/metrics", get(metrics))
+        .fallback(async || {
+            (
+                StatusCode::NOT_FOUND,
+                "this is a server's admin port, which has no such route; S3 has a port of its own",
+            )
+        })
         .with_state(admin)
         .merge(objects::router(s3, access))
 }
@@ -128,13 +134,12 @@ async fn hold_changes_back(
 }
 
 async fn readiness(State(admin): State<Arc<Admin>>) -> Result<&'static str, Refusal> {
-    admin
-        .parts
-        .stripes
-        .peers
-        .is_ready()
-        .then_some("ok\n")
-        .ok_or_else(|| unavailable("the catalog is out of reach\n"))
+    let Parts { stripes, .. } = &admin.parts;
+    match (stripes.cluster.is_outdated(), stripes.peers.is_ready()) {
+        (true, _) => Err(unavailable(JoinError::Outdated)),
+        (_, false) => Err(unavailable("the catalog is out of reach")),
+        _ => Ok("ok\n"),
+    }
 }
 
 async fn activity(State(admin): State<Arc<Admin>>) -> Result<Json<Activity>, Refusal> {
@@ -170,7 +175,8 @@ async fn status(State(admin): State<Arc<Admin>>) -> Result<Json<Status>, Refusal
     let mut nodes = Vec::from_iter(nodes);
     // By length first, so that node2 comes before node10.
     nodes.sort_by(|a, b| (a.address.len(), &a.address).cmp(&(b.address.len(), &b.address)));
-    let Health { stripes, tolerance, waiting, repair, .. } = admin.clone().health().await?;
+    let Health { stripes, tolerance, mut waiting, repair, .. } = admin.clone().health().await?;
+    waiting.splice(..0, admin.parts.stripes.cluster.refusal().map(|refusal| refusal.to_string()));
     Ok(Json(Status {
         nodes,
         stripes,

@@ -4,14 +4,16 @@ use futures::TryStreamExt;
 use serde::Serialize;
 
 use super::cursor::Entries;
-use super::records::{Identity, Object, Server, Standing};
+use super::records::{Bucket, Identity, NodeRecord, Object, Server, Standing};
 use super::{Batch, Catalog, CatalogError, FOLDER, Place, Row, Span, Table, keys};
 
 #[derive(Debug, thiserror::Error)]
 pub enum CopyError {
-    #[error("there is no catalog to copy there")]
+    #[error("there is no catalog at the source; check its path, or its name in etcd")]
     NoSource,
-    #[error("the destination holds a catalog already; choose an empty folder, or another name in etcd")]
+    #[error(
+        "the destination holds a catalog already, or a running server; choose an empty folder, or another name in etcd"
+    )]
     Exists,
     #[error("something else wrote to the destination meanwhile")]
     Disturbed,
@@ -89,10 +91,18 @@ async fn fill(source: &Catalog, identity: &Identity, copy: &Catalog) -> Result<C
 /// would be collected.
 async fn claim(copy: &Catalog, identity: &Identity) -> Result<Row<Identity>, CopyError> {
     let found = copy.get::<Identity>(&()).await?;
-    if found.as_ref().is_some_and(|row| row.record.standing != Standing::Unfinished) {
+    // A server that was started there by mistake has left a catalog with nothing in it.
+    let is_unused = is_empty::<NodeRecord>(copy).await?
+        && is_empty::<Bucket>(copy).await?
+        && is_empty::<Server>(copy).await?;
+    if !is_unused && found.as_ref().is_some_and(|row| row.record.standing != Standing::Unfinished) {
         return Err(CopyError::Exists);
     }
     let record = Identity { standing: Standing::Unfinished, ..Identity::new(identity.cluster) };
     let batch = Batch::new().expect::<Identity>(&(), found.map(|row| row.revision)).put(&(), &record);
     Ok(Row { key: (), record, revision: copy.commit(batch).await?.ok_or(CopyError::Disturbed)? })
+}
+
+async fn is_empty<T: Table>(catalog: &Catalog) -> Result<bool, CatalogError> {
+    Ok(catalog.cursor(Span::<T>::all()).next().await?.is_none())
 }

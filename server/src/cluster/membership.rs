@@ -1,7 +1,8 @@
 //! Admits nodes, and keeps their records in the catalog and in memory alike.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
 
 use fano_protocol::admin::NodeState;
 use fano_protocol::node::{Heartbeat, HeartbeatReply, NodeAddress};
@@ -12,14 +13,15 @@ use super::{Cluster, Member};
 use crate::catalog::records::{Duty, Identity, NodeRecord, Standing};
 use crate::catalog::{Batch, CatalogError, Revision, Span};
 
+const STRANGER_REMEMBERED: Duration = Duration::from_secs(5);
 /// Why [`Cluster::may_commit`] says no.
 pub const UNHEARD: &str = "this server has heard from no node that serves its catalog";
 
 #[derive(Debug, thiserror::Error)]
 pub enum JoinError {
     #[error(
-        "this node's folder belongs to cluster {theirs}, and this server's catalog to cluster {ours}; \
-         check --join, and the server's --dir or --catalog"
+        "a node's folder belongs to cluster {theirs}, and this server's catalog to cluster {ours}; \
+         check --join and the server's --dir or --catalog, or see `fano recover` if the catalog is lost"
     )]
     OtherCluster { ours: ClusterId, theirs: ClusterId },
     #[error(
@@ -41,6 +43,7 @@ impl Cluster {
             // It gets no shards until it has bound itself to this cluster.
             None => return Ok(reply),
             Some(theirs) if theirs != self.id => {
+                *self.stranger.write() = Some((theirs, Instant::now()));
                 return Err(JoinError::OtherCluster { ours: self.id, theirs });
             }
             Some(_) => {}
@@ -114,12 +117,24 @@ impl Cluster {
         if identity.record.standing == Standing::Current && !stamps.iter().any(is_foreign) {
             return Ok(true);
         }
+        self.is_outdated.store(true, Ordering::Relaxed);
         self.members.write().values_mut().for_each(|member| member.usage = None);
         if std::mem::replace(&mut identity.record.standing, Standing::Outdated) != Standing::Outdated {
             tracing::error!("{}", JoinError::Outdated);
             self.catalog.commit(Batch::new().update(&identity)).await?;
         }
         Ok(false)
+    }
+
+    pub fn is_outdated(&self) -> bool {
+        self.is_outdated.load(Ordering::Relaxed)
+    }
+
+    /// Why nodes are being turned away, if they are.
+    pub fn refusal(&self) -> Option<JoinError> {
+        let stranger = self.stranger.read().filter(|(_, at)| at.elapsed() < STRANGER_REMEMBERED);
+        let stranger = stranger.map(|(theirs, _)| JoinError::OtherCluster { ours: self.id, theirs });
+        self.is_outdated().then_some(JoinError::Outdated).or(stranger)
     }
 
     /// Whether the nodes have had their chance to show a shared catalog up as outdated. A commit before that could

@@ -11,7 +11,8 @@ mod membership;
 mod placement;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
+use std::sync::atomic::AtomicBool;
+use std::time::{Duration, Instant};
 
 use fano_protocol::admin::NodeState;
 use fano_protocol::node::{NodeAddress, Usage};
@@ -77,6 +78,9 @@ pub struct Cluster {
     recording: tokio::sync::Mutex<BTreeSet<NodeId>>,
     /// Counts the times that a node joins, dies, returns or changes its duty.
     changes: watch::Sender<u64>,
+    is_outdated: AtomicBool,
+    /// The cluster of the last foreign node that tried to join, and when it did.
+    stranger: RwLock<Option<(ClusterId, Instant)>>,
 }
 
 impl Cluster {
@@ -100,6 +104,8 @@ impl Cluster {
             members: RwLock::new(members),
             recording: tokio::sync::Mutex::default(),
             changes: watch::Sender::default(),
+            is_outdated: (identity.standing == Standing::Outdated).into(),
+            stranger: RwLock::default(),
         })
     }
 

@@ -9,7 +9,7 @@ use crate::catalog::records::{Duty, NodeRecord};
 
 #[derive(Debug, thiserror::Error)]
 pub enum DrainError {
-    #[error("no node has the id or the address `{0}`")]
+    #[error("no node has the id or the address `{0}`, or that host to itself; `fano status` lists them")]
     NoSuchNode(String),
     #[error("the node `{0}` is not being drained")]
     NotDraining(String),

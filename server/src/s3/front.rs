@@ -31,7 +31,7 @@ use super::{
 };
 use crate::Access;
 use crate::budget::{Budget, Reservation};
-use crate::cluster::UNHEARD;
+use crate::cluster::{JoinError, UNHEARD};
 
 /// A body must bring this much within each `--client-timeout` spent waiting for it.
 const MIN_PROGRESS_BYTES: usize = 4 << 10;
@@ -155,7 +155,11 @@ impl Front {
     ) -> S3Result<s3s::HttpResponse> {
         let query = Query::of(&parts.uri);
         let is_signed = guards::check(&mut parts, &query, &self.access)?;
-        if !parts.method.is_safe() && !self.gateway.objects.stripes.cluster.may_commit().await {
+        let cluster = &self.gateway.objects.stripes.cluster;
+        if cluster.is_outdated() {
+            return Err(s3_error!(ServiceUnavailable, "{}", JoinError::Outdated));
+        }
+        if !parts.method.is_safe() && !cluster.may_commit().await {
             return Err(s3_error!(ServiceUnavailable, "{UNHEARD}"));
         }
         let body = match body.is_end_stream() {

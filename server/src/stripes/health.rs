@@ -92,8 +92,12 @@ impl Stripes {
     }
 
     async fn verify_on(&self, node: NodeId, checks: Vec<Check>) -> Result<Findings, CatalogError> {
+        // Those of a dead node are known to be gone, and repair's concern.
+        if self.cluster.state(node) == NodeState::Dead {
+            return Ok(Findings::default());
+        }
         let shards = Vec::from_iter(checks.iter().map(|(shard, ..)| shard.clone()));
-        let verdicts = match shards.first().filter(|_| self.cluster.state(node) != NodeState::Dead) {
+        let verdicts = match shards.first() {
             Some(first) => self
                 .nodes
                 .verify(&first.node, &shards)

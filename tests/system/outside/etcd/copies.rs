@@ -78,9 +78,26 @@ async fn a_backup_is_taken_while_servers_run_and_half_a_copy_is_never_served() {
     cluster.server.set_flag("--catalog", &small.address());
     assert!(run(&mut cluster.server.command()).unwrap_err().contains("never finished"));
 
+    // The server is started too soon, and makes an empty catalog.
     let new = Etcd::start(1, &[]).await;
-    cluster.command(&["catalog", "copy", &backup, &new.address()]).unwrap();
     cluster.server.set_flag("--catalog", &new.address());
+    cluster.restart_server();
+    cluster
+        .until("it says why it has no nodes", |status| {
+            status.waiting.iter().any(|why| why.contains("fano recover"))
+        })
+        .await;
+    assert!(
+        cluster
+            .command(&["catalog", "copy", &backup, &new.address()])
+            .unwrap_err()
+            .contains("holds a catalog")
+    );
+    cluster.server.kill();
+    eventually("its lease has run out", async || {
+        cluster.command(&["catalog", "copy", &backup, &new.address()]).is_ok()
+    })
+    .await;
     cluster.restart_server();
     cluster.read_all(&stored).await;
 }
