@@ -59,7 +59,7 @@ impl Dev {
             banner
                 .split(marker)
                 .skip(1)
-                .map(|rest| rest.split_whitespace().next().unwrap().trim_end_matches('.'))
+                .map(|rest| rest.split_whitespace().next().unwrap().trim_end_matches(['.', ',']))
         };
         let pids = after("pid ").map(|pid| Pid::from_raw(pid.parse().unwrap()).unwrap()).collect();
         let s3 = S3::new(after("S3 is at ").next().unwrap(), None, None);
@@ -67,7 +67,7 @@ impl Dev {
             "fano",
             after("AWS_SECRET_ACCESS_KEY=").next().unwrap().parse().unwrap(),
         );
-        let admin = AdminClient::new(Http::plain(), after("admin API at ").next().unwrap(), None);
+        let admin = AdminClient::new(Http::plain(), after("dashboard at ").next().unwrap(), None);
         Self { child, pids, s3: s3.signed_by(Some(signer)), admin }
     }
 
