@@ -1,7 +1,6 @@
 # A server and 15 nodes to try Fano on: S3 at 127.0.0.1:9000, the admin API and metrics at port 9001,
 # Prometheus at 9090, and with `--profile grafana` a dashboard at 3000. It needs no key, and so is
 # published on loopback only.
-version: "3.8"
 
 x-secret: &secret
   FANO_CLUSTER_SECRET: ${FANO_CLUSTER_SECRET:-only-for-trying-fano}

@@ -1,6 +1,5 @@
 # Three etcd members, two gateways, two repair daemons and 12 nodes: S3 goes on when any one is lost.
 # Set the four secrets below, then: docker compose -p fano -f deploy/compose.yml up -d
-version: "3.8"
 
 x-secret: &secret
   FANO_CLUSTER_SECRET: ${FANO_CLUSTER_SECRET:?set FANO_CLUSTER_SECRET to a long random string}

@@ -291,6 +291,7 @@ fn advice_lists_only_unbeaten_codes_and_lets_the_baselines_win() {
                 && b.repair_reads <= a.repair_reads
                 && b.locality <= a.locality
                 && b.mean_years_to_loss >= a.mean_years_to_loss
+                && b.mean_years_to_loss * b.k as f64 >= a.mean_years_to_loss * a.k as f64
         };
         assert_eq!(advice.best.iter().filter(beats).count(), 1, "{} is beaten", a.spec);
     }

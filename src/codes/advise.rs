@@ -93,7 +93,8 @@ pub fn run(arguments: &Arguments, as_json: bool) -> Result<()> {
         "
 Repair reads are the shards read to rebuild one, on average. Years to loss is the mean time to data
 loss of one stripe (~ where fatal patterns were sampled), if nodes fail independently at {} a year
-and repair takes {} h. With no spare node, repair waits until the dead one is replaced.",
+and repair takes {} h. Twice the k needs half the stripes for the same data. With no spare node,
+repair waits until the dead one is replaced.",
         rates.failures_per_year,
         rates.repair_hours,
     );

@@ -78,6 +78,12 @@ impl Candidate {
             && self.repair_reads <= other.repair_reads * ROUNDING
             && self.locality <= other.locality
             && self.mean_years_to_loss * ROUNDING >= other.mean_years_to_loss
+            && self.years_for_equal_data() * ROUNDING >= other.years_for_equal_data()
+    }
+
+    /// A small object is one stripe under any code, but a large one has k times fewer to lose.
+    fn years_for_equal_data(&self) -> f64 {
+        self.mean_years_to_loss * self.k as f64
     }
 }
 
