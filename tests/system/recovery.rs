@@ -141,6 +141,19 @@ async fn recovery_refuses_to_overwrite_a_catalog_or_to_work_from_too_few_nodes()
 }
 
 #[tokio::test]
+async fn recovery_counts_nodes_that_joined_just_before_the_last_write() {
+    let mut cluster = Setup::default().start().await;
+    cluster.until_mirrored().await;
+    let newcomers = [(); 3].map(|()| cluster.add_node(&[]));
+    cluster.until_all_up().await;
+    cluster.fill(1, 100).await;
+    cluster.server.wipe();
+    newcomers.into_iter().for_each(|node| cluster.nodes[node].kill());
+    let refusal = cluster.recover(&[]).unwrap_err();
+    assert!(refusal.contains("3 of the cluster's nodes were not reached"), "{refusal}");
+}
+
+#[tokio::test]
 async fn a_drained_node_alone_is_not_taken_for_an_empty_cluster() {
     let mut cluster = Setup::default().start().await;
     cluster.fill(5, 100).await;

@@ -4,16 +4,19 @@
 //! nodes. Stripes need no copies: every shard's id says where it belongs.
 
 mod refresh;
+mod roster;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use fano_client::{NodeClient, NodeError};
+use fano_protocol::NodeId;
 use fano_protocol::mirror::RecordCopy;
 use fano_protocol::node::NodeAddress;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use tokio::sync::watch;
+use tokio::sync::{Mutex, watch};
 
 use crate::alarm::Alarm;
 use crate::catalog::{Batch, Catalog, CatalogError, Revision};
@@ -45,6 +48,8 @@ pub struct Mirror {
     /// Raised by a change that got fewer copies than it should.
     pub shortfalls: Alarm,
     refreshed: watch::Sender<Refreshed>,
+    /// The nodes whose records this server has sent round.
+    introduced: Mutex<BTreeSet<NodeId>>,
 }
 
 /// What the last complete refresh made good.
@@ -57,7 +62,14 @@ struct Refreshed {
 
 impl Mirror {
     pub fn new(catalog: Catalog, cluster: Arc<Cluster>, nodes: NodeClient) -> Self {
-        Self { catalog, cluster, nodes, shortfalls: Alarm::default(), refreshed: watch::Sender::default() }
+        Self {
+            catalog,
+            cluster,
+            nodes,
+            shortfalls: Alarm::default(),
+            refreshed: watch::Sender::default(),
+            introduced: Mutex::default(),
+        }
     }
 
     /// Commits `batch`, and copies what it changes to `copies` nodes. False if a check failed. The caller
@@ -79,12 +91,12 @@ impl Mirror {
         for (key, value) in changes {
             let holders = self.cluster.record_holders(&key);
             let wanted = if copies == EVERYWHERE { holders.len() } else { distance.min(width) };
-            let copy = RecordCopy {
+            let copy = [RecordCopy {
                 key: key.into(),
                 stamp: self.cluster.stamp(revision),
                 value: value.map(Into::into),
-            };
-            let stored = self.spread(copy, holders, wanted).await;
+            }];
+            let (stored, ()) = tokio::join!(self.spread(&copy, &holders, wanted), self.introduce(&holders));
             if stored < wanted.max(needed) || (copies == EVERYWHERE && !self.cluster.all_living_answer()) {
                 self.shortfalls.raise();
             }
@@ -106,19 +118,19 @@ impl Mirror {
         self.refreshed.borrow().revision >= revision
     }
 
-    /// Tries `holders` in order until `wanted` of them have the copy. Returns how many do.
-    async fn spread(&self, copy: RecordCopy, holders: Vec<NodeAddress>, wanted: usize) -> usize {
-        let (copies, mut holders) = (&[copy], holders.into_iter());
-        let send = |node: NodeAddress| async move { self.send(&node, copies).await.is_ok() };
+    /// Tries `holders` in order until `wanted` of them have the copies. Returns how many do.
+    async fn spread(&self, copies: &[RecordCopy], holders: &[NodeAddress], wanted: usize) -> usize {
+        let mut holders = holders.iter();
+        let send = |node| self.send(node, copies);
         let mut sending = FuturesUnordered::from_iter(holders.by_ref().take(wanted).map(send));
         let mut stored = 0;
         while stored < wanted {
             match tokio::time::timeout(HEDGE_DELAY, sending.next()).await {
                 Ok(None) => break,
-                Ok(Some(true)) => stored += 1,
+                Ok(Some(Ok(()))) => stored += 1,
                 // With nobody left to ask, a straggler is not worth waiting for once most have answered.
                 Err(_) if holders.len() == 0 && stored >= MIN_COPIES && stored > sending.len() => break,
-                Ok(Some(false)) | Err(_) => sending.extend(holders.next().map(send)),
+                Ok(Some(Err(_))) | Err(_) => sending.extend(holders.next().map(send)),
             }
         }
         stored
