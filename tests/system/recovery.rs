@@ -154,6 +154,16 @@ async fn recovery_counts_nodes_that_joined_just_before_the_last_write() {
 }
 
 #[tokio::test]
+async fn records_do_not_count_as_mirrored_while_their_holders_are_dead() {
+    let mut cluster = Setup { dead_after: "1s", ..Setup::default() }.start().await;
+    cluster.until_mirrored().await;
+    cluster.nodes.iter_mut().for_each(Process::kill);
+    eventually("the gauge drops", async || cluster.server_metric("fano_catalog_mirrored").await == 0).await;
+    cluster.nodes.iter_mut().for_each(Process::start);
+    cluster.until_mirrored().await;
+}
+
+#[tokio::test]
 async fn a_drained_node_alone_is_not_taken_for_an_empty_cluster() {
     let mut cluster = Setup::default().start().await;
     cluster.fill(5, 100).await;

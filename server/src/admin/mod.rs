@@ -116,7 +116,7 @@ impl Admin {
             stripes: survey.counts,
             tolerance: survey.tolerance,
             waiting,
-            is_mirrored: stripes.mirror.is_current(),
+            is_mirrored: stripes.mirror.is_complete(),
             repair: repairer.round().await,
         })
     }

@@ -57,6 +57,8 @@ pub struct Mirror {
 struct Refreshed {
     /// `None` at first, for whatever the last run of the server left half done.
     shortfalls: Option<u64>,
+    /// How many changes to the nodes it had seen.
+    changes: u64,
     revision: Revision,
 }
 
@@ -111,6 +113,12 @@ impl Mirror {
     /// still be the newest that survives, so the shards that it names must stay.
     pub fn is_current(&self) -> bool {
         self.refreshed.borrow().shortfalls == Some(self.shortfalls.count())
+    }
+
+    /// Whether, besides, no node has come or gone since, and taken copies with it.
+    pub fn is_complete(&self) -> bool {
+        let changes = *self.cluster.changes().borrow();
+        self.is_current() && self.refreshed.borrow().changes == changes
     }
 
     /// Whether every record has been copied anew since `revision`.

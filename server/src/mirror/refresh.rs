@@ -56,12 +56,12 @@ impl Mirror {
         let (mut changes, mut pause, mut avoided) = (self.cluster.changes(), SETTLING_TIME, BTreeSet::new());
         loop {
             tokio::time::sleep(pause).await;
-            changes.mark_unchanged();
+            let seen = *changes.borrow_and_update();
             let (started, shortfalls) = (Instant::now(), Some(self.shortfalls.count()));
             match self.refresh(&avoided).await {
                 Ok(revision) => {
                     avoided.clear();
-                    self.refreshed.send_replace(Refreshed { shortfalls, revision });
+                    self.refreshed.send_replace(Refreshed { shortfalls, changes: seen, revision });
                     tokio::select! {
                         _ = changes.changed() => pause = SETTLING_TIME,
                         () = self.shortfalls.raised() => pause = SETTLING_TIME.max(4 * started.elapsed()),
