@@ -5,12 +5,15 @@
 
 use std::collections::BTreeMap;
 
-use bytes::BytesMut;
-use futures::{StreamExt, TryStreamExt, stream};
+use bytes::{Bytes, BytesMut};
+use futures::{Stream, StreamExt, TryStreamExt, stream};
 use s3s::{S3Result, s3_error};
 
 use super::MAX_FORM_FIELDS_BYTES;
 use super::front::Chunks;
+
+/// s3s fails on a chunk of 64 KiB if the one before it ends in what might begin the boundary.
+const MAX_CHUNK_BYTES: usize = 16 << 10;
 
 /// The fields before the file, by their names in lower case.
 pub type Fields = BTreeMap<String, String>;
@@ -40,8 +43,14 @@ pub async fn read_fields(content_type: &str, mut chunks: Chunks) -> S3Result<(Fi
     let file_type = form.file_type.map(|kind| format!("Content-Type: {kind}\r\n")).unwrap_or_default();
     let rewritten = String::from_iter(fields.chain([format!("{}{file_type}\r\n", start("file"))]));
     // In a chunk of their own, since s3s counts all of its first chunk against the limit on fields.
-    let first = [Ok(rewritten.into()), Ok(head.split_off(form.file_start).freeze())];
-    Ok((form.fields, stream::iter(first).chain(chunks).boxed()))
+    let fields = stream::iter([Ok(rewritten.into())]);
+    let file = stream::iter([Ok(head.split_off(form.file_start).freeze())]).chain(chunks);
+    Ok((form.fields, fields.chain(file.map_ok(cut_up).try_flatten()).boxed()))
+}
+
+fn cut_up(chunk: Bytes) -> impl Stream<Item = S3Result<Bytes>> {
+    let starts = (0..chunk.len()).step_by(MAX_CHUNK_BYTES);
+    stream::iter(starts.map(move |start| Ok(chunk.slice(start..chunk.len().min(start + MAX_CHUNK_BYTES)))))
 }
 
 struct Form {
