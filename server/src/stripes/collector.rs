@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use fano_client::NodeError;
 use fano_protocol::node::{ListedShard, MAX_PAGE, NodeAddress};
@@ -18,8 +18,9 @@ use crate::catalog::records::{Garbage, Home, Retired, Shard, Stripe, UploadedPar
 use crate::catalog::{Batch, CatalogError, Row, Span};
 
 const MARKS_AT_ONCE: usize = 64;
-/// The collector rests this many times as long as it worked.
-const REST_FACTOR: u32 = 10;
+/// A sweep is followed by this much rest for each shard and stripe that it looked at, which is some ten times what
+/// looking takes with etcd. Its own duration is no guide: a busy moment would put the next sweep off for long.
+const REST_PER_ENTRY: Duration = Duration::from_micros(200);
 const MIN_PAUSE: Duration = Duration::from_millis(250);
 const MAX_MARK_PAUSE: Duration = Duration::from_secs(60);
 
@@ -167,41 +168,42 @@ impl Collector {
     }
 
     async fn sweep_nodes(&self) {
-        let mut worked = Duration::ZERO;
+        let mut rest = Duration::ZERO;
         loop {
-            tokio::time::sleep((self.grace / 2).max(MIN_PAUSE).max(worked * REST_FACTOR)).await;
-            worked = Duration::ZERO;
+            tokio::time::sleep((self.grace / 2).max(MIN_PAUSE).max(rest)).await;
+            rest = Duration::ZERO;
             if !self.stripes.cluster.is_vouched_for() {
                 continue;
             }
             for node in self.stripes.cluster.nodes().into_iter().filter(|node| node.state.answers()) {
-                let started = Instant::now();
                 match self.sweep(&node.address).await {
-                    Ok(()) => worked += started.elapsed(),
+                    Ok(entries) => rest += REST_PER_ENTRY.mul_f64(entries as f64),
                     Err(error) => tracing::warn!("cannot sweep node {}: {error}", node.address.address),
                 }
             }
         }
     }
 
-    async fn sweep(&self, node: &NodeAddress) -> Result<(), SweepError> {
+    /// Returns how many shards and stripes it looked at.
+    async fn sweep(&self, node: &NodeAddress) -> Result<usize, SweepError> {
         let Stripes { catalog, nodes, .. } = &*self.stripes;
-        let mut after = None;
+        let (mut after, mut entries) = (None, 0);
         loop {
             let page = nodes.list(node, after, self.stripes.peers.fence()).await?;
-            let Some(last) = page.last() else { return Ok(()) };
-            after = Some(last.id);
+            let Some(last) = page.last() else { return Ok(entries) };
+            (after, entries) = (Some(last.id), entries + page.len());
             // The order matters. Whoever wrote a listed shard held a pin from before it was listed until
             // after its commit. So once the pin is seen to be gone, the catalog has the final word.
             let settled = page.iter().filter(|shard| Duration::from_millis(shard.age_ms) >= self.grace);
             let mut orphans = BTreeSet::from_iter(settled.map(|shard| shard.id));
-            let Some(pins) = self.stripes.pinned().await? else { return Ok(()) };
+            let Some(pins) = self.stripes.pinned().await? else { return Ok(entries) };
             orphans.retain(|shard| !pins.contains_key(&shard.stripe().upload()));
             let (Some(first), Some(last)) = (orphans.first(), orphans.last()) else { continue };
             let (first, last) = (first.stripe(), last.stripe());
 
             let mut rows = catalog.scan(Span::<Stripe>::all().starting_at(&first).through(&last));
             while let Some(row) = rows.try_next().await? {
+                entries += 1;
                 for (index, home) in row.record.homes().filter(|(_, home)| home.node == node.id) {
                     orphans.remove(&row.key.shard(index, home.attempt));
                 }
