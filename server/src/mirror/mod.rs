@@ -93,11 +93,7 @@ impl Mirror {
         for (key, value) in changes {
             let holders = self.cluster.record_holders(&key);
             let wanted = if copies == EVERYWHERE { holders.len() } else { distance.min(width) };
-            let copy = [RecordCopy {
-                key: key.into(),
-                stamp: self.cluster.stamp(revision),
-                value: value.map(Into::into),
-            }];
+            let copy = [self.copy_at(revision, key, value)];
             let (stored, ()) = tokio::join!(self.spread(&copy, &holders, wanted), self.introduce(&holders));
             if stored < wanted.max(needed) || (copies == EVERYWHERE && !self.cluster.all_living_answer()) {
                 self.shortfalls.raise();
@@ -124,6 +120,11 @@ impl Mirror {
     /// Whether every record has been copied anew since `revision`.
     pub fn is_refreshed_since(&self, revision: Revision) -> bool {
         self.refreshed.borrow().revision >= revision
+    }
+
+    /// Says that `key` had this value, or none, at `revision`.
+    fn copy_at(&self, revision: Revision, key: Vec<u8>, value: Option<Vec<u8>>) -> RecordCopy {
+        RecordCopy { key: key.into(), stamp: self.cluster.stamp(revision), value: value.map(Into::into) }
     }
 
     /// Tries `holders` in order until `wanted` of them have the copies. Returns how many do.

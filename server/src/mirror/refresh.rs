@@ -129,8 +129,7 @@ impl Refresh<'_> {
                 }
                 self.is_thin |= holders.len() < cluster.width();
             }
-            let stamp = cluster.stamp(self.revision.max(row.revision));
-            let copy = RecordCopy { key: key.into(), stamp, value: Some(value.into()) };
+            let copy = self.mirror.copy_at(self.revision.max(row.revision), key, Some(value));
             outbox.bytes += copy.bytes();
             for node in holders.into_iter().take(wanted) {
                 outbox.copies.entry(node.id).or_insert((node, Vec::new())).1.push(copy.clone());

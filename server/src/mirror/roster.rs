@@ -1,7 +1,6 @@
 //! Copies the nodes' own records ahead of the next refresh. Recovery counts by them how many nodes it has not
 //! reached, so a node that holds an acknowledged record must be on the list that the others keep.
 
-use fano_protocol::mirror::RecordCopy;
 use fano_protocol::node::NodeAddress;
 use futures::TryStreamExt;
 
@@ -18,7 +17,7 @@ impl Mirror {
         }
         let copies = self.catalog.scan(Span::<NodeRecord>::all()).map_ok(|row| {
             let (key, value) = row.encoded();
-            RecordCopy { key: key.into(), stamp: self.cluster.stamp(row.revision), value: Some(value.into()) }
+            self.copy_at(row.revision, key, Some(value))
         });
         if let Ok(copies) = copies.try_collect::<Vec<_>>().await {
             self.spread(&copies, holders, holders.len()).await;

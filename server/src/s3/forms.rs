@@ -49,8 +49,7 @@ pub async fn read_fields(content_type: &str, mut chunks: Chunks) -> S3Result<(Fi
 }
 
 fn cut_up(chunk: Bytes) -> impl Stream<Item = S3Result<Bytes>> {
-    let starts = (0..chunk.len()).step_by(MAX_CHUNK_BYTES);
-    stream::iter(starts.map(move |start| Ok(chunk.slice(start..chunk.len().min(start + MAX_CHUNK_BYTES)))))
+    stream::iter(Vec::from_iter(chunk.chunks(MAX_CHUNK_BYTES).map(|piece| Ok(chunk.slice_ref(piece)))))
 }
 
 struct Form {
