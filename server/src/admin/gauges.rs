@@ -56,7 +56,7 @@ impl Gauges {
         self.limit_bytes.set(space.limit_bytes as i64);
         self.on_duty.set(stripes.peers.is_on_duty().into());
         if stripes.peers.is_on_duty() {
-            self.mirrored.set(stripes.mirror.is_current().into());
+            self.mirrored.set(stripes.mirror.is_complete().into());
         }
     }
 
