@@ -1,6 +1,7 @@
 //! Multiplies cells of GF(2) or GF(256) symbols by a matrix.
 //!
-//! Outputs are computed a few at a time in registers, so that each input is loaded once for all of them.
+//! Products are computed a few outputs at a time in registers, so that each input is loaded and split into nibbles
+//! once for all of them. Plain sums go one output at a time, since each has its own few inputs.
 
 use std::ops::Range;
 
@@ -11,8 +12,8 @@ use crate::field::gf256_multiples;
 
 /// Two vectors of each, and what a product needs besides, fill AVX2's sixteen registers.
 const MAX_GROUP: usize = 4;
-/// With several groups, they take turns on this much of each input while it is in the cache.
-const TILE_BYTES: usize = 8 << 10;
+/// With several groups, they take turns on this much of each input while it is in the first-level cache.
+const TILE_BYTES: usize = 1 << 10;
 
 pub(crate) struct Combine<'a, 'b> {
     pub coefficients: &'a Matrix,
@@ -23,8 +24,6 @@ pub(crate) struct Combine<'a, 'b> {
 /// An input that some output of a group needs.
 struct Term<V: Vector> {
     input: *const u8,
-    /// A bit for each output that it is part of.
-    outputs: u8,
     factors: [V::Factor; MAX_GROUP],
 }
 
@@ -38,20 +37,18 @@ impl Kernel for Combine<'_, '_> {
         );
         let is_xor = coefficients.entries().iter().all(|&constant| constant <= 1);
         let rows = Vec::from_iter(coefficients.rows());
-        let groups = Vec::from_iter(rows.chunks(MAX_GROUP).map(|rows| terms::<V>(rows, inputs)));
+        let group = if is_xor { 1 } else { MAX_GROUP };
+        let groups = Vec::from_iter(rows.chunks(group).map(|rows| terms::<V>(rows, inputs)));
 
         let vectorised = length - length % (4 * V::BYTES);
         let tile_bytes = if groups.len() == 1 { vectorised.max(1) } else { TILE_BYTES };
         for start in (0..vectorised).step_by(tile_bytes) {
             let tile = start..vectorised.min(start + tile_bytes);
-            for (terms, outputs) in groups.iter().zip(outputs.chunks_mut(MAX_GROUP)) {
+            for (terms, outputs) in groups.iter().zip(outputs.chunks_mut(group)) {
                 // SAFETY: the caller vouches for `V`, and the tile is whole steps within every cell.
                 unsafe {
                     match (is_xor, outputs.len()) {
-                        (true, 1) => sum::<V, true, 1, 4>(terms, outputs, &tile),
-                        (true, 2) => sum::<V, true, 2, 4>(terms, outputs, &tile),
-                        (true, 3) => sum::<V, true, 3, 2>(terms, outputs, &tile),
-                        (true, _) => sum::<V, true, 4, 2>(terms, outputs, &tile),
+                        (true, _) => sum::<V, true, 1, 4>(terms, outputs, &tile),
                         (false, 1) => sum::<V, false, 1, 4>(terms, outputs, &tile),
                         (false, 2) => sum::<V, false, 2, 2>(terms, outputs, &tile),
                         (false, 3) => sum::<V, false, 3, 2>(terms, outputs, &tile),
@@ -77,8 +74,8 @@ fn terms<V: Vector>(rows: &[&[u8]], inputs: &[&[u8]]) -> Vec<Term<V>> {
     let term = |(column, input): (usize, &&[u8])| {
         let constants: [u8; MAX_GROUP] =
             std::array::from_fn(|row| rows.get(row).map_or(0, |row| row[column]));
-        let outputs = (0..MAX_GROUP).fold(0, |bits, row| bits | u8::from(constants[row] != 0) << row);
-        (outputs != 0).then(|| Term { input: input.as_ptr(), outputs, factors: constants.map(V::factor) })
+        (constants != [0; MAX_GROUP])
+            .then(|| Term { input: input.as_ptr(), factors: constants.map(V::factor) })
     };
     inputs.iter().enumerate().filter_map(term).collect()
 }
@@ -104,10 +101,8 @@ unsafe fn sum<V: Vector, const IS_XOR: bool, const ROWS: usize, const WIDTH: usi
                     *vector = V::load(term.input.add(offset + place * V::BYTES));
                 }
                 for (row, sums) in sums.iter_mut().enumerate() {
-                    if !IS_XOR || ROWS == 1 || term.outputs >> row & 1 == 1 {
-                        for (sum, vector) in sums.iter_mut().zip(vectors) {
-                            *sum = sum.xor(if IS_XOR { vector } else { vector.times(&term.factors[row]) });
-                        }
+                    for (sum, vector) in sums.iter_mut().zip(vectors) {
+                        *sum = sum.xor(if IS_XOR { vector } else { vector.times(&term.factors[row]) });
                     }
                 }
             }

@@ -38,8 +38,13 @@ pub(crate) unsafe trait Vector: Copy {
 /// The products with each low nibble and with each high nibble, which a shuffle can look up.
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 fn nibble_products(constant: u8) -> [[u8; 16]; 2] {
-    let multiples = gf256_multiples(constant);
-    [0, 4].map(|shift| std::array::from_fn(|nibble| multiples[nibble << shift]))
+    static ALL: std::sync::LazyLock<[[[u8; 16]; 2]; 256]> = std::sync::LazyLock::new(|| {
+        std::array::from_fn(|constant| {
+            let multiples = gf256_multiples(constant as u8);
+            [0, 4].map(|shift| std::array::from_fn(|nibble| multiples[nibble << shift]))
+        })
+    });
+    ALL[usize::from(constant)]
 }
 
 /// Multiplication as a matrix of bits. Byte `7 - i` says which bits of the input sum to bit `i` of the product.
