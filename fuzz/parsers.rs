@@ -1,4 +1,4 @@
-//! Runs the one of `fano_server::fuzz::TARGETS` that `FUZZ_TARGET` names.
+//! Runs the parser that `FUZZ_TARGET` names.
 
 #![no_main]
 
@@ -8,7 +8,8 @@ use fano_server::fuzz::{TARGETS, Target};
 
 static TARGET: LazyLock<Target> = LazyLock::new(|| {
     let wanted = std::env::var("FUZZ_TARGET").unwrap_or_default();
-    let found = TARGETS.into_iter().find(|(name, _)| *name == wanted);
+    let mut targets = TARGETS.into_iter().chain([("shard", fano_node::fuzz_shard_record as Target)]);
+    let found = targets.find(|(name, _)| *name == wanted);
     found.expect("FUZZ_TARGET must name a folder in fuzz/samples").1
 });
 

@@ -94,6 +94,12 @@ pub struct ConnectionLimits {
     pub buffer_bytes: usize,
 }
 
+/// The most connections that one port takes. Most descriptors are left for the files and the sockets that requests
+/// open in turn.
+pub fn quarter_of_open_files() -> u64 {
+    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 4
+}
+
 pub struct Listener {
     socket: TcpListener,
     address: SocketAddr,
@@ -133,9 +139,7 @@ impl Listener {
         limits: ConnectionLimits,
         shutdown: CancellationToken,
     ) {
-        // Most descriptors are left for the files and the connections that requests open in turn.
-        let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        let limit = (files / 4).min(MAX_CONNECTIONS.into()) as u32;
+        let limit = quarter_of_open_files().min(MAX_CONNECTIONS.into()) as u32;
         let slots = Arc::new(Semaphore::new(limit as usize));
         let accept = || async { (slots.clone().acquire_owned().await, self.socket.accept().await) };
         while let Some((slot, accepted)) = shutdown.run_until_cancelled(accept()).await {

@@ -28,6 +28,8 @@ use tokio_util::sync::CancellationToken;
 use crate::copies::Copies;
 use crate::metrics::Metrics;
 use crate::store::Store;
+#[cfg(fuzzing)]
+pub use crate::store::fuzz_shard_record;
 pub use crate::store::{Limits, StoreError};
 
 const CACHE_BYTES: u64 = 8 << 20;

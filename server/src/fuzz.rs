@@ -5,6 +5,7 @@ use bytes::Bytes;
 use fano_codes::Spec;
 use fano_protocol::batch::{Read, Write};
 use fano_protocol::frames::{Cell, CellReader, Frame};
+use fano_protocol::mirror::RecordCopy;
 use futures::{FutureExt, stream};
 
 pub use crate::s3::fuzz::{form_policy, request};
@@ -28,6 +29,7 @@ fn frames(input: &[u8]) {
     let framed = || reader(Frame::Cell(Cell::new(Bytes::copy_from_slice(input))).into_chunks().collect());
     _ = framed().list::<Write>().now_or_never();
     _ = framed().list::<Read>().now_or_never();
+    _ = fano_protocol::mirror::decode::<Vec<RecordCopy>>(input);
 }
 
 fn spec(input: &[u8]) {

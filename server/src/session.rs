@@ -14,7 +14,7 @@ use futures::future::BoxFuture;
 use tokio::net::UdpSocket;
 use tokio::task::JoinSet;
 
-use crate::budget::Budget;
+use crate::budget::MemoryBudget;
 use crate::catalog::records::Server;
 use crate::catalog::{Catalog, CatalogError, Place};
 use crate::cluster::Cluster;
@@ -43,15 +43,15 @@ pub struct Parts {
 
 /// Outlasts sessions, as their requests may.
 pub struct Memory {
-    streams: Budget,
+    streams: MemoryBudget,
     /// Bodies that are buffered before their sender is known get a share of their own, so that strangers cannot
     /// crowd out the streams.
-    buffered: Budget,
+    buffered: MemoryBudget,
 }
 
 impl Memory {
     pub fn new(bytes: u64) -> Self {
-        Self { streams: Budget::new(bytes - bytes / 8), buffered: Budget::new(bytes / 8) }
+        Self { streams: MemoryBudget::new(bytes - bytes / 8), buffered: MemoryBudget::new(bytes / 8) }
     }
 }
 

@@ -14,6 +14,7 @@ const EAGER: Setup = Setup {
     node_flags: &[],
     locked: false,
     tls: false,
+    host: None,
 };
 
 fn dead(status: &Status) -> usize {

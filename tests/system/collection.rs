@@ -13,6 +13,7 @@ const NO_GRACE: Setup = Setup {
     node_flags: &[],
     locked: false,
     tls: false,
+    host: None,
 };
 
 /// Waits until the nodes hold the shards of `stripes` stripes and no more.

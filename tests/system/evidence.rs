@@ -17,6 +17,7 @@ const QUICK: Setup = Setup {
     node_flags: &[],
     locked: false,
     tls: false,
+    host: None,
 };
 
 /// Takes status at its word, with neither a scrub nor a read before.

@@ -77,14 +77,35 @@ async fn past_the_cap_on_memory_requests_get_slow_down_until_others_end() {
     .await;
 }
 
+/// Starts the server again with a limit on open files, and returns a new client.
+async fn limit_open_files(cluster: &mut Cluster, limit: usize) -> S3 {
+    cluster.server.kill();
+    let mut shell = std::process::Command::new("sh");
+    shell.args(["-c", &format!(r#"ulimit -n {limit} && exec "$@""#), "sh"]);
+    cluster.server.start_under(shell);
+    cluster.reconnect();
+    cluster.until_all_up().await;
+    S3::new(&cluster.s3.url, None, None)
+}
+
+#[tokio::test]
+async fn under_a_low_limit_on_open_files_transfers_take_turns_and_all_succeed() {
+    let mut cluster = Setup::default().start().await;
+    let (s3, body) = (limit_open_files(&mut cluster, 128).await, random_bytes(MIB, 0));
+    let write_copy_and_read = async |number| {
+        let (original, copy) = (format!("b00/{number}"), format!("b00/{number}-copy"));
+        s3.put(&original, body.clone()).await.expect(200);
+        s3.ask(&format!("PUT {copy}"), &[("x-amz-copy-source", &original)]).await.expect(200);
+        assert!(s3.ask(&format!("GET {copy}"), &[]).await.expect(200).body == body);
+    };
+    futures::future::join_all((0..30).map(write_copy_and_read)).await;
+    assert_eq!(cluster.server_metric("fano_degraded_writes_total").await, 0);
+}
+
 #[tokio::test]
 async fn idle_connections_cannot_use_up_the_descriptors_that_writes_need() {
     let mut cluster = Setup::default().start().await;
-    cluster.server.kill();
-    let mut shell = std::process::Command::new("sh");
-    shell.args(["-c", r#"ulimit -n 200 && exec "$@""#, "sh"]);
-    cluster.server.start_under(shell);
-    let s3 = S3::new(&cluster.s3.url, None, None);
+    let s3 = limit_open_files(&mut cluster, 200).await;
     s3.put("b00/a", "before").await.expect(200);
     let crowd = (0..300).map(|_| tokio::net::TcpStream::connect(cluster.server.address()));
     let _crowd = futures::future::try_join_all(crowd).await.unwrap();

@@ -134,6 +134,9 @@ async fn a_signature_outlasts_a_proxy_but_never_reaches_another_bucket() {
     repeating.headers_mut().insert("authorization", header.parse().unwrap());
     assert!(stranger.execute(repeating).await.body.len() < 20_000, "a header is copied for each mention");
 
+    // Fano's own signer is one of those that take a tab for a space.
+    cluster.s3.ask("GET b00/a", &[("x-amz-meta-note", "a \tb")]).await.expect(200);
+
     let mut stale = stranger.request("GET b00/a", &[], "");
     cluster.s3.signer.as_ref().unwrap().sign(&mut stale, SystemTime::UNIX_EPOCH);
     stranger.execute(stale).await.expect_text("<RequestTime>1970-01-01T00:00:00Z</RequestTime><ServerTime>");

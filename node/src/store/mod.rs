@@ -28,6 +28,8 @@ use rustix::io::Errno;
 use self::cells::{Source, StoredCells, total_bytes};
 use self::commits::Commits;
 use self::payloads::Payloads;
+#[cfg(fuzzing)]
+pub use self::records::fuzz_shard_record;
 use self::records::*;
 use self::stock::Stock;
 

@@ -64,7 +64,7 @@ impl ShardRecord {
 
     /// How long its file must be at least. `None` if it has none.
     pub fn file_bytes(&self) -> Option<u64> {
-        let end = self.placed_cells().map(|(offset, cell)| offset + u64::from(cell.bytes)).max();
+        let end = self.placed_cells().map(|(offset, cell)| offset.saturating_add(cell.bytes.into())).max();
         end.filter(|_| self.inline.is_none())
     }
 
@@ -98,5 +98,27 @@ impl Stored for ShardRecord {
 
     fn upgrade(version: u8, fields: &[u8]) -> Option<Self> {
         with_empty_fields(fields, 2).filter(|_| version == 1)
+    }
+}
+
+/// Reads any bytes as a shard's record, and uses it. This must not panic; `fuzz/` runs it under libFuzzer.
+#[cfg(any(test, fuzzing))]
+pub fn fuzz_shard_record(input: &[u8]) {
+    if let Ok(record) = ShardRecord::decode(input) {
+        _ = (record.digest(), record.file_bytes());
+        assert_eq!(ShardRecord::decode(&record.encode()).unwrap().encode(), record.encode());
+    }
+}
+
+#[test]
+fn no_change_to_a_record_makes_its_reader_panic() {
+    let (sample, mut rng) =
+        (include_bytes!("../../../fuzz/samples/shard/patched"), fastrand::Rng::with_seed(1));
+    assert_eq!(ShardRecord::decode(sample).unwrap().file_bytes(), Some(u64::MAX));
+    for _ in 0..10_000 {
+        let mut input = sample[..rng.usize(sample.len() / 2..=sample.len())].to_vec();
+        let place = rng.usize(..input.len());
+        input[place] = rng.u8(..);
+        fuzz_shard_record(&input);
     }
 }

@@ -119,7 +119,7 @@ impl Store {
             }
             Ok(())
         };
-        // They are only reported, so a disk that takes no writes may keep the wrong ones.
+        // Only status and `--capacity` go by them, and neither matters on a disk that takes no writes.
         _ = self.0.db.commit(correct).await;
     }
 

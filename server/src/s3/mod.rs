@@ -38,7 +38,7 @@ pub use self::access::Administrator;
 #[cfg(any(test, fuzzing))]
 pub use self::front::fuzz;
 use crate::Access;
-use crate::budget::Budget;
+use crate::budget::MemoryBudget;
 use crate::catalog::records::ObjectName;
 use crate::objects::Objects;
 
@@ -50,7 +50,7 @@ const MAX_PARTS_PER_PAGE: i32 = 1000;
 pub struct Limits {
     pub client_timeout: Duration,
     /// For bodies that are buffered and not streamed.
-    pub buffered: Budget,
+    pub buffered: MemoryBudget,
 }
 
 /// Carries out the operations.

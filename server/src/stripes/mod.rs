@@ -24,6 +24,7 @@ use std::sync::atomic::AtomicU64;
 
 use fano_client::NodeClient;
 use fano_codes::ShardSet;
+use fano_daemon::listener::quarter_of_open_files;
 use fano_daemon::metrics::Registry;
 use fano_protocol::admin::{NodeState, ShardLocation, StripeLocation};
 use fano_protocol::node::ShardAt;
@@ -45,7 +46,7 @@ pub use self::writer::Staged;
 use self::writes::Writes;
 pub use self::zones::Zones;
 use crate::alarm::Alarm;
-use crate::budget::{Budget, Busy};
+use crate::budget::{Busy, MemoryBudget, SocketBudget};
 use crate::catalog::records::{Home, Stripe};
 use crate::catalog::{Catalog, CatalogError, Row, Span};
 use crate::cluster::Cluster;
@@ -102,7 +103,9 @@ pub struct Stripes {
     pub hearsay: Mutex<Hearsay>,
     /// Raised when a stripe is known to be short of a shard.
     pub damage: Alarm,
-    pub memory: Budget,
+    pub memory: MemoryBudget,
+    read_sockets: SocketBudget,
+    write_sockets: SocketBudget,
     /// How many the last sweep had to keep.
     pub unexplained_shards: AtomicU64,
     pace: Pace,
@@ -118,7 +121,7 @@ impl Stripes {
         cluster: Arc<Cluster>,
         peers: Peers,
         nodes: NodeClient,
-        memory: Budget,
+        memory: MemoryBudget,
         hedge_budget_percent: u8,
         registry: &Registry,
     ) -> Self {
@@ -137,6 +140,8 @@ impl Stripes {
             hearsay: Mutex::default(),
             damage: Alarm::default(),
             memory,
+            read_sockets: SocketBudget::new(quarter_of_open_files()),
+            write_sockets: SocketBudget::new(quarter_of_open_files()),
             unexplained_shards: AtomicU64::default(),
             pace: Pace::new(hedge_budget_percent, registry),
             rewritten_stripes: registry.counter(

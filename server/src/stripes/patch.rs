@@ -56,6 +56,8 @@ impl Stripes {
         }
         self.check_catalog_has_room()?;
         let (codec, writing) = (self.codecs.get(object.code).await?, self.writes.to([]));
+        // Even a small patch asks each of its nodes by itself, and may have to write whole stripes anew.
+        let _sockets = self.write_sockets.reserve(object.bytes(), codec.code().n()).await?;
         let (mut change, version) = (Change::new(Batch::new(), codec.distance), object.version().successor());
         change.pins.push(self.pins.pin_at(object.upload, object.version()));
         change.writings.push(writing.clone());

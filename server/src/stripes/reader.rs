@@ -46,6 +46,7 @@ impl Stripes {
         let (remaining_bytes, stored_bytes) = (range.end - range.start, object.bytes());
         let cell_bytes = object.parts.iter().map(|part| u64::from(part.extent.cell_bytes)).max();
         let row_bytes = cell_bytes.unwrap_or(0) * codec.code().k() as u64;
+        let sockets = self.read_sockets.reserve(remaining_bytes, codec.code().k()).await?;
         let memory = self.memory.reserve((ROWS_IN_FLIGHT * row_bytes).min(stored_bytes)).await?;
 
         let (sender, mut rows) = mpsc::channel(1);
@@ -54,7 +55,7 @@ impl Stripes {
             if let Err(error) = stripes.produce(&object, range, purpose, &sender).await {
                 _ = sender.send(Err(error)).await;
             }
-            drop(pin);
+            drop((pin, sockets));
             // The last rows take up memory until they have been sent.
             sender.closed().await;
             drop(memory);

@@ -58,6 +58,7 @@ impl Stripes {
         let stripe_bytes = (k * MAX_DATA_SHARD_BYTES) as u64;
         let mut expected = size_hint.unwrap_or(u64::MAX);
         let cells_in_flight = expected.div_ceil(k as u64).min(ROWS_IN_FLIGHT * cell_bytes as u64);
+        let _sockets = self.write_sockets.reserve(expected, n).await.map_err(Error::from)?;
         let _memory = self
             .memory
             .reserve(n as u64 * cells_in_flight + REQUEST_OVERHEAD_BYTES)

@@ -26,6 +26,8 @@ pub struct Setup<'a> {
     /// Credentials and no anonymous access.
     pub locked: bool,
     pub tls: bool,
+    /// In place of an address of its own.
+    pub host: Option<&'a str>,
 }
 
 impl Default for Setup<'_> {
@@ -39,6 +41,7 @@ impl Default for Setup<'_> {
             node_flags: &[],
             locked: false,
             tls: false,
+            host: None,
         }
     }
 }
@@ -66,7 +69,7 @@ impl Setup<'_> {
     }
 
     pub async fn start_in(self, dir: TempDir) -> Cluster {
-        let host = own_host();
+        let host = self.host.map_or_else(own_host, Into::into);
         let mut variables = vec![("FANO_CLUSTER_SECRET", CLUSTER_SECRET.to_owned())];
         variables.extend(
             [("FANO_ACCESS_KEY", ACCESS_KEY), ("FANO_SECRET_KEY", SECRET_KEY)]

@@ -8,6 +8,7 @@ mod dashboard;
 mod disks;
 mod etcd;
 mod failover;
+mod ipv6;
 mod monitoring;
 mod nginx;
 mod small_disks;

@@ -13,7 +13,7 @@ use prometheus::IntCounter;
 use s3s::{S3Result, s3_error};
 
 use super::Exchange;
-use crate::budget::{Budget, Reservation};
+use crate::budget::{MemoryBudget, Reservation};
 use crate::s3::declared_length;
 
 /// A body must bring this much within each `--client-timeout` spent waiting for it.
@@ -59,7 +59,7 @@ pub fn receive(body: Body, timeout: Duration, received_bytes: IntCounter, exchan
 pub async fn collect(
     headers: &HeaderMap,
     mut chunks: Chunks,
-    budget: &Budget,
+    budget: &MemoryBudget,
 ) -> S3Result<(Vec<u8>, Option<Reservation>)> {
     let too_large =
         || s3_error!(EntityTooLarge, "a body of this kind may have at most {} MiB", MAX_DOCUMENT_BYTES >> 20);

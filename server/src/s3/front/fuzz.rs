@@ -15,7 +15,7 @@ use s3s::{S3, S3Request, S3Response, S3Result};
 
 use super::answer::Context;
 use super::{Admission, Withheld, policy};
-use crate::budget::Budget;
+use crate::budget::MemoryBudget;
 use crate::catalog::records::Attributes;
 use crate::s3::conditions::{self, ReadConditions};
 use crate::s3::incoming::Incoming;
@@ -27,7 +27,7 @@ pub fn request(input: &[u8]) {
     let Some(request) = parse(input) else { return };
     let admission = Admission {
         access: Arc::new(access("secret")),
-        limits: Limits { client_timeout: Duration::from_secs(60), buffered: Budget::new(1 << 30) },
+        limits: Limits { client_timeout: Duration::from_secs(60), buffered: MemoryBudget::new(1 << 30) },
         is_tls: false,
         received_bytes: prometheus::IntCounter::new("unused", "unused").unwrap(),
     };

@@ -116,6 +116,8 @@ fn value<'a>(element: &str, text: &'a str) -> Option<Cow<'a, str>> {
 #[test]
 fn every_spelling_of_a_document_comes_out_the_same() {
     let utf_16 = Vec::from_iter("\u{FEFF}<A><Key>é</Key></A>".encode_utf16().flat_map(u16::to_le_bytes));
+    let grows_past_the_limit =
+        format!("<A><Key><![CDATA[{}]]></Key></A>", "&".repeat(MAX_DOCUMENT_BYTES / 4));
     for (document, plain) in [
         (&b"<A><Key>a<![CDATA[&<]]>b<!-- c -->d</Key></A>"[..], "<A><Key>a&amp;&lt;bd</Key></A>"),
         (b"<A><Key> &#x1F600;&#1;&#13;\r\n&apos;</Key></A>", "<A><Key> \u{1F600}\u{1}\r\n'</Key></A>"),
@@ -131,6 +133,7 @@ fn every_spelling_of_a_document_comes_out_the_same() {
         (b"<A><Key>\xE9</Key></A>", MALFORMED),
         (b"<A></B>", MALFORMED),
         (b"{}", MALFORMED),
+        (grows_past_the_limit.as_bytes(), MALFORMED),
     ] {
         assert_eq!(normalize(document), plain, "{}", document.escape_ascii());
     }
