@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use clap::Args;
 use fano_client::{AdminClient, Error};
-use fano_protocol::admin::{NodeState, NodeStatus, RepairRound, Status};
+use fano_protocol::admin::{NodeState, NodeStatus, RepairRound, Status, WorkerState, WorkerStatus};
 
 use crate::connect;
 use crate::output::{self, Format, Table, count, duration, say, size};
@@ -31,6 +31,7 @@ It succeeds whenever the server answers. With --check it exits
 Examples:
   fano status
   fano status --watch
+  fano status --workers
   fano status --check >/dev/null || echo 'look at the cluster'")]
 pub struct Arguments {
     /// Go on until interrupted. A terminal is redrawn; anything else gets each line that changes
@@ -39,6 +40,9 @@ pub struct Arguments {
     /// Say in the exit code how the cluster is doing
     #[arg(long, conflicts_with = "watch")]
     pub check: bool,
+    /// List the background workers in place of the nodes
+    #[arg(long)]
+    workers: bool,
     #[command(flatten)]
     format: Format,
     #[command(flatten)]
@@ -75,9 +79,9 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     let admin = arguments.admin.client()?;
     let status = admin.status().await?;
     if arguments.watch {
-        watch(&admin, status).await
+        watch(&admin, status, arguments.workers).await
     } else {
-        arguments.format.print(&status, || print(&status))
+        arguments.format.print(&status, || print(&status, arguments.workers))
     }
 }
 
@@ -87,17 +91,19 @@ pub async fn check(arguments: Arguments) -> Result<Condition> {
     let status =
         answer.with_context(|| format!("no status from {} in {CHECK_TIMEOUT:?}", admin.endpoint()))??;
     // The exit code matters even to a caller who has stopped reading.
-    _ = arguments.format.print(&status, || print(&status));
+    _ = arguments.format.print(&status, || print(&status, arguments.workers));
     Ok(Condition::of(&status))
 }
 
-async fn watch(admin: &AdminClient, first: Status) -> Result<()> {
+async fn watch(admin: &AdminClient, first: Status, lists_workers: bool) -> Result<()> {
     let (mut latest, mut told, mut took) = (Ok::<_, Error>(first), Vec::new(), Duration::ZERO);
     loop {
         let lines = latest.as_ref().map_or_else(|error| vec![format!("No status: {error}")], summary);
         if std::io::stdout().is_terminal() {
             say!("{CLEAR_SCREEN}{}, until Ctrl-C\n", admin.endpoint());
-            latest.as_ref().map_or_else(|_| output::line(&lines[0]), print)?;
+            latest
+                .as_ref()
+                .map_or_else(|_| output::line(&lines[0]), |status| print(status, lists_workers))?;
         } else {
             lines.iter().filter(|line| !told.contains(*line)).try_for_each(output::line)?;
             told = lines;
@@ -109,7 +115,7 @@ async fn watch(admin: &AdminClient, first: Status) -> Result<()> {
     }
 }
 
-fn print(status: &Status) -> Result<()> {
+fn print(status: &Status, lists_workers: bool) -> Result<()> {
     summary(status).iter().try_for_each(output::line)?;
     if let Some(round) =
         status.repair.as_ref().filter(|round| round.stripes_left > 0 && std::io::stdout().is_terminal())
@@ -117,6 +123,32 @@ fn print(status: &Status) -> Result<()> {
         let done = BAR_WIDTH * round.stripes_done / (round.stripes_done + round.stripes_left);
         say!("[{:width$}]", "=".repeat(done as usize), width = BAR_WIDTH as usize);
     }
+    say!("");
+    if lists_workers { print_workers(&status.workers) } else { print_machines(status) }
+}
+
+fn print_workers(workers: &[WorkerStatus]) -> Result<()> {
+    let mut table = Table::new("<<>><<");
+    table.row(["WORKER", "STATE", "STEPS", "NEXT WITHIN", "PROGRESS", "LAST ERROR"]);
+    let seconds = |seconds: u64| duration(seconds.max(1) as f64);
+    for worker in workers {
+        let error = worker
+            .last_error
+            .as_ref()
+            .map(|error| format!("{} ago: {}", seconds(error.seconds_ago), error.message));
+        table.row([
+            worker.name.clone(),
+            worker.state.as_str().into(),
+            worker.steps.to_string(),
+            worker.seconds_to_next_step.map(seconds).unwrap_or_default(),
+            worker.progress.clone().unwrap_or_default(),
+            error.unwrap_or_default(),
+        ]);
+    }
+    table.print(0)
+}
+
+fn print_machines(status: &Status) -> Result<()> {
     let has_zones = status.nodes.iter().any(|node| node.zone.is_some());
     let mut nodes = Table::new("<<>>><<");
     nodes.row(
@@ -133,7 +165,6 @@ fn print(status: &Status) -> Result<()> {
         ];
         nodes.row(cells.into_iter().chain(node.zone.clone()));
     }
-    say!("");
     nodes.print(0)?;
     if !status.servers.is_empty() {
         let mut servers = Table::new("<<<");
@@ -142,7 +173,7 @@ fn print(status: &Status) -> Result<()> {
             servers.row([
                 &*server.url,
                 &output::list(&server.roles),
-                if server.on_duty { "on duty" } else { "" },
+                if server.on_duty { "leader" } else { "" },
             ]);
         }
         say!("");
@@ -173,6 +204,14 @@ fn summary(status: &Status) -> Vec<String> {
     lines.extend(status.waiting.iter().cloned());
     let problem = |node: &NodeStatus| Some(format!("Node {}: {}.", node.address, node.problem.as_ref()?));
     lines.extend(status.nodes.iter().filter_map(problem));
+    for worker in status.workers.iter().filter(|worker| worker.state == WorkerState::Failing) {
+        lines.extend(
+            worker
+                .last_error
+                .iter()
+                .map(|error| format!("The {} worker is failing: {}.", worker.name, error.message)),
+        );
+    }
     if status.unexplained_shards > 0 {
         lines.push(format!(
             "No object names {} from before a forced recovery. They are kept until `fano collect`.",

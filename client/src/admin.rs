@@ -109,7 +109,7 @@ impl AdminClient {
         json(self.request(Method::GET, "/cluster/v1/activity").timeout(HEARTBEAT_TIMEOUT)).await
     }
 
-    /// What only the repair daemon on duty knows.
+    /// What only the leader knows.
     pub async fn health(&self) -> Result<Health, Error> {
         json(self.request(Method::GET, "/cluster/v1/health")).await
     }

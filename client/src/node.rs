@@ -263,7 +263,7 @@ impl NodeClient {
         })
     }
 
-    /// Lets the node forget its copies of records with stamps below `floor`.
+    /// Lets the node forget its replicas of records with sequence numbers below `floor`, the low watermark.
     pub async fn raise_floor(&self, node: &NodeAddress, floor: u64) -> Result<(), NodeError> {
         send(self.link.request(Method::PUT, node, "copies/floor").json(&floor).timeout(Self::SYNC_TIMEOUT))
             .await?;

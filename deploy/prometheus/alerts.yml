@@ -87,7 +87,7 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations:
-          summary: No repair daemon is on duty
+          summary: No server leads, so nothing is repaired
           description: >-
             Lost shards are not being rebuilt. Start a server whose --roles include repair, and check at
             its /readyz that it reaches the catalog.

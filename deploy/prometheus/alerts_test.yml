@@ -114,7 +114,7 @@ tests:
         exp_samples:
           - {labels: '{job="fano-server", instance="a", severity="critical"}', value: 1}
 
-  - name: nobody is on duty for five minutes, not for a handover
+  - name: nobody leads for five minutes, not for a handover
     interval: 1m
     input_series:
       - {series: 'fano_repair_on_duty{instance="a"}', values: 1 stale}

@@ -34,9 +34,9 @@ pub fn router(node: Arc<Node>) -> Router {
         .route("/v1/deletions", post(delete))
         .route("/v1/rebuilds", post(rebuild))
         .route("/v1/verifications", post(verify))
-        .route("/v1/copies", put(store_copies).layer(DefaultBodyLimit::max(mirror::MAX_MESSAGE_BYTES)))
-        .route("/v1/copies/list", post(list_copies))
-        .route("/v1/copies/floor", put(raise_floor))
+        .route("/v1/copies", put(store_replicas).layer(DefaultBodyLimit::max(mirror::MAX_MESSAGE_BYTES)))
+        .route("/v1/copies/list", post(list_replicas))
+        .route("/v1/copies/floor", put(raise_watermark))
         .route("/v1/identity", get(async |State(node): State<Arc<Node>>| Json(node.describe())))
         .route("/v1/proof", get(async |State(node): State<Arc<Node>>| Json(node.prove())))
         .route("/v1/probe", get(probe))
@@ -178,24 +178,24 @@ async fn verify(
     Ok(Json(verdicts))
 }
 
-async fn store_copies(State(node): State<Arc<Node>>, body: Bytes) -> Result<StatusCode, StoreError> {
-    let Some(copies) = mirror::decode(&body) else { return Ok(StatusCode::BAD_REQUEST) };
-    node.copies.store(copies).await?;
+async fn store_replicas(State(node): State<Arc<Node>>, body: Bytes) -> Result<StatusCode, StoreError> {
+    let Some(replicas) = mirror::decode(&body) else { return Ok(StatusCode::BAD_REQUEST) };
+    node.replicas.store(replicas).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-async fn list_copies(State(node): State<Arc<Node>>, after: Bytes) -> Result<Vec<u8>, StoreError> {
-    Ok(mirror::encode(&node.copies.list(after).await?))
+async fn list_replicas(State(node): State<Arc<Node>>, after: Bytes) -> Result<Vec<u8>, StoreError> {
+    Ok(mirror::encode(&node.replicas.list(after).await?))
 }
 
-async fn raise_floor(
+async fn raise_watermark(
     State(node): State<Arc<Node>>,
-    Json(floor): Json<u64>,
+    Json(watermark): Json<u64>,
 ) -> Result<StatusCode, StoreError> {
-    node.copies.raise_floor(floor).await?;
+    node.replicas.raise_watermark(watermark).await?;
     tokio::spawn(async move {
-        if let Err(error) = node.copies.drop_obsolete().await {
-            tracing::warn!("cannot drop obsolete copies of catalog records: {error}");
+        if let Err(error) = node.replicas.drop_obsolete().await {
+            tracing::warn!("cannot drop obsolete replicas of catalog records: {error}");
         }
     });
     Ok(StatusCode::NO_CONTENT)

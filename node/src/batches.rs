@@ -15,16 +15,16 @@ use crate::{Node, StoreError};
 
 pub async fn write(State(node): State<Arc<Node>>, body: Body) -> Result<Body, StoreError> {
     let mut reader = CellReader::new(body.into_data_stream());
-    let (entries, mut shards, mut copies) = (reader.list::<Write>().await?, Vec::new(), Vec::new());
+    let (entries, mut shards, mut replicas) = (reader.list::<Write>().await?, Vec::new(), Vec::new());
     for entry in &entries {
         match entry {
             Write::Shard(id, query) => shards.push((*id, query.version, reader.cell().await?)),
-            Write::Copy(copy) => copies.push(copy.clone()),
+            Write::Copy(copy) => replicas.push(copy.clone()),
         }
     }
     reader.finish().await;
 
-    let mut written = node.store.write_cells(shards, node.copies.storing(copies)).await?.into_iter();
+    let mut written = node.store.write_cells(shards, node.replicas.storing(replicas)).await?.into_iter();
     let outcomes = entries.iter().map(|entry| match entry {
         Write::Shard(_, query) => {
             let bytes = written.next().expect("each shard has an outcome").map_err(refusal)?;

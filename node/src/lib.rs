@@ -3,11 +3,11 @@
 
 mod api;
 mod batches;
-mod copies;
 mod heartbeat;
 mod metrics;
 mod proof;
 mod rebuild;
+mod replicas;
 mod store;
 
 use std::net::SocketAddr;
@@ -25,8 +25,8 @@ use fano_protocol::{MAX_DATA_SHARD_BYTES, Secret};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use crate::copies::Copies;
 use crate::metrics::Metrics;
+use crate::replicas::Replicas;
 use crate::store::Store;
 #[cfg(fuzzing)]
 pub use crate::store::fuzz_shard_record;
@@ -74,7 +74,7 @@ struct Node {
     mount_point: String,
     secret: Secret,
     store: Store,
-    copies: Copies,
+    replicas: Replicas,
     peers: NodeClient,
     metrics: Metrics,
 }
@@ -87,7 +87,7 @@ impl Node {
             zone,
             cluster: self.store.cluster_id(),
             usage: self.store.usage(),
-            stamps: self.copies.stamps(),
+            stamps: self.replicas.bounds(),
         }
     }
 }
@@ -115,9 +115,9 @@ pub async fn start(config: Config) -> Result<Started, StartError> {
     }
     let opening = async {
         let db = Database::open(&folder.path().join("db"), CACHE_BYTES, large_value_bytes)?;
-        Ok((Store::open(folder.path(), db.clone(), config.limits).await?, Copies::open(db).await?))
+        Ok((Store::open(folder.path(), db.clone(), config.limits).await?, Replicas::open(db).await?))
     };
-    let (store, copies) = match opening.await {
+    let (store, replicas) = match opening.await {
         Err(StoreError::Database(error)) if error.is_damage() => {
             return refuse(format!("it is damaged ({error}); {REFILL}"));
         }
@@ -131,7 +131,7 @@ pub async fn start(config: Config) -> Result<Started, StartError> {
         peers: NodeClient::new(config.http.clone(), config.secret.clone()),
         secret: config.secret,
         store,
-        copies,
+        replicas,
         metrics: Metrics::new(),
     };
     Ok(Started { node: Arc::new(node), join: config.join, http: config.http, listener, _folder: folder })

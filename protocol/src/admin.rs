@@ -28,6 +28,59 @@ pub struct Status {
     /// Why the server answers no S3 request, if it does not. The figures above then mean nothing.
     #[serde(default)]
     pub refusal: Option<String>,
+    /// This server's background workers. For those that only the leader runs, they are the leader's.
+    #[serde(default)]
+    pub workers: Vec<WorkerStatus>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct WorkerStatus {
+    pub name: String,
+    pub state: WorkerState,
+    /// How many steps the worker has finished, well or not.
+    pub steps: u64,
+    /// What the worker is doing, or last did.
+    pub progress: Option<String>,
+    /// The error stays after the worker has recovered. `state` says whether it has.
+    pub last_error: Option<WorkerError>,
+    /// How much longer the worker pauses at most. `None` unless it is pausing.
+    pub seconds_to_next_step: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct WorkerError {
+    pub message: String,
+    pub seconds_ago: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum WorkerState {
+    /// The worker runs only on the leader, and has not been started here.
+    Standby,
+    Working,
+    Idle,
+    /// The worker's last step failed, and it will try again.
+    Failing,
+    /// The worker ran into a bug, and does nothing until the server restarts.
+    Halted,
+    /// A newer server has reported a state that this release does not know.
+    #[serde(other)]
+    Unknown,
+}
+
+impl WorkerState {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Standby => "standby",
+            Self::Working => "working",
+            Self::Idle => "idle",
+            Self::Failing => "failing",
+            Self::Halted => "halted",
+            Self::Unknown => "unknown",
+        }
+    }
 }
 
 /// Objects with a stripe that cannot be read until dead nodes return, in the order of their names.
@@ -77,7 +130,7 @@ pub struct ServerStatus {
     pub url: String,
     /// `gateway`, `repair` or both.
     pub roles: Vec<String>,
-    /// It is the one repair daemon that acts.
+    /// Whether the server is the leader, which is the one repair daemon that acts.
     pub on_duty: bool,
 }
 

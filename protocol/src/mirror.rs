@@ -1,7 +1,8 @@
-//! Copies of catalog records, which nodes keep so that a lost catalog can be rebuilt.
+//! The replicas of catalog records that nodes keep. These messages call a replica a copy, its sequence number a stamp,
+//! and the low watermark a floor.
 //!
-//! A copy's stamp is a moment in the catalog's history at which it was current. Of two copies of one key,
-//! the higher stamp wins. Nodes never look inside keys or values.
+//! A replica's sequence number is a moment in the catalog's history at which it was current. Of two replicas of one
+//! key, the one with the higher number wins. Nodes never look inside keys or values.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -27,7 +28,7 @@ impl RecordCopy {
 /// What a node knows of the catalog's history.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Stamps {
-    /// Every record was copied anew at this stamp, so any copy below it, on any node, is obsolete.
+    /// The low watermark. Every record was replicated anew at it, so any replica below it, on any node, is obsolete.
     pub floor: u64,
     pub highest: u64,
 }

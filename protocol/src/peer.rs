@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::admin::{RepairRound, StripeCounts, Tolerance};
+use crate::admin::{RepairRound, StripeCounts, Tolerance, WorkerStatus};
 use crate::{NodeId, SessionId, UploadId, Version};
 
-/// What a server is doing and has seen that the catalog does not show, and that the repair daemon must know.
+/// What a server is doing and has seen that the catalog does not show, and that the leader must know.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Activity {
     pub session: SessionId,
@@ -17,13 +17,13 @@ pub struct Activity {
     pub done_with: BTreeSet<NodeId>,
     /// The milliseconds since each node's last heartbeat.
     pub silences: BTreeMap<NodeId, u64>,
-    /// Grows whenever some record may have got too few copies.
+    /// Grows whenever some record may have got too few replicas.
     pub shortfalls: u64,
     /// Grows whenever some stripe may have come short of a shard.
     pub damage: u64,
 }
 
-/// How the data is doing, as the repair daemon on duty knows it.
+/// How the data is doing, as the leader knows it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Health {
     pub stripes: StripeCounts,
@@ -38,4 +38,6 @@ pub struct Health {
     pub stripes_in_doubt: u64,
     #[serde(default)]
     pub unexplained_shards: u64,
+    #[serde(default)]
+    pub workers: Vec<WorkerStatus>,
 }

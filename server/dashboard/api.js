@@ -9,10 +9,12 @@ import { html } from "./dom.js";
  *   target_nodes: string[]}} Repair
  * @typedef {{stripes_done: number, stripes_left: number, seconds: number, seconds_left: ?number, bytes_read: number,
  *   bytes_written: number, reed_solomon_bytes: number, latest: ?Repair}} Round
+ * @typedef {{name: string, state: string, progress: ?string, last_error: ?{message: string, seconds_ago: number},
+ *   seconds_to_next_step: ?number}} WorkerStatus
  * @typedef {{nodes: NodeStatus[], stripes: {total: number, degraded: number, lost: number},
  *   tolerance: {nodes: ?number, zone: ?boolean, stripes_exposed_to_a_zone: number}, waiting: string[],
  *   servers: {url: string, roles: string[], on_duty: boolean}[], repair: ?Round, stripes_in_doubt: number,
- *   unexplained_shards: number, refusal: ?string}} Status
+ *   unexplained_shards: number, refusal: ?string, workers: WorkerStatus[]}} Status
  * @typedef {{objects: {bucket: string, key: string, bytes: number, stripes_lost: number}[], truncated: boolean}} Lost
  * @typedef {{code: string, stripes: {shards: {index: number, node: ?string, bytes: number}[]}[]}} Location
  * @typedef {{points: number[], lines: number[][]}} Plane

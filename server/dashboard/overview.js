@@ -17,7 +17,7 @@ export function overview(element) {
   return (status) => {
     refill(top, verdict(status));
     refill(middle, picture(status), html("div", { class: "stack" }, progress(status), traffic(status)));
-    refill(bottom, nodes(status), ...(status.servers.length ? [servers(status)] : []));
+    refill(bottom, nodes(status), ...(status.servers.length ? [servers(status)] : []), workers(status));
   };
 }
 
@@ -129,6 +129,18 @@ function nodes({ nodes }) {
 
 /** @param {Status} status */
 function servers({ servers }) {
-  const rows = servers.map((server) => row([server.url, server.roles.join(", "), server.on_duty && "on duty"]));
+  const rows = servers.map((server) => row([server.url, server.roles.join(", "), server.on_duty && "leader"]));
   return card(count(servers.length, "server"), table(["Admin port", "Roles", "Repair"], rows));
+}
+
+/** @param {Status} status */
+function workers({ workers }) {
+  const rows = workers.map(({ name, state, progress, last_error: error, seconds_to_next_step: next }) => {
+    // Quick workers are in and out of a step many times a second, which would only flicker.
+    const shown = state === "working" || (state === "idle" && !next) ? "running" : state;
+    const tone = state === "failing" || state === "halted" ? "error" : "soft";
+    const failure = error && html("span", { class: tone }, `${duration(error.seconds_ago || 1)} ago: ${error.message}`);
+    return row([name, shown, Boolean(next) && `within ${duration(next ?? 0)}`, progress, failure]);
+  });
+  return card("Background work", table(["Worker", "State", "Next step", "Progress", "Last error"], rows));
 }

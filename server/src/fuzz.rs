@@ -8,7 +8,7 @@ use fano_protocol::frames::{Cell, CellReader, Frame};
 use fano_protocol::mirror::RecordCopy;
 use futures::{FutureExt, stream};
 
-pub use crate::s3::fuzz::{form_policy, request};
+pub use crate::api::s3::fuzz::{form_policy, request};
 
 pub type Target = fn(&[u8]);
 
@@ -16,12 +16,12 @@ pub const TARGETS: [(&str, Target); 6] = [
     ("request", request),
     ("policy", form_policy),
     ("frames", frames),
-    ("records", crate::catalog::records::decode_any),
+    ("records", crate::catalog::decode_any),
     ("spec", spec),
     ("matrix", matrix),
 ];
 
-/// Once as they are, and once as a sound cell, so that what lies behind the checksum is reached.
+/// Reads the bytes once as they are, and once inside a sound cell, so that what lies behind the checksum is reached.
 fn frames(input: &[u8]) {
     let reader = |chunks: Vec<Bytes>| CellReader::new(stream::iter(chunks.into_iter().map(Ok::<_, ()>)));
     let mut raw = reader(input.chunks(1 + input.len() % 16).map(Bytes::copy_from_slice).collect());

@@ -38,12 +38,12 @@ async fn until_refused(cluster: &Cluster) {
 async fn a_backup_that_lacks_one_write_harms_nothing_while_all_who_know_of_it_are_away() {
     let mut cluster = Setup { dead_after: "10m", ..EAGER }.start().await;
     let (mut objects, backup) = (cluster.fill(10, 100).await, cluster.path("backup"));
-    cluster.until_mirrored().await;
+    cluster.until_replicated().await;
     cluster.server.snapshot(&backup);
-    let before = cluster.stamps().await;
+    let before = cluster.highest_sequences().await;
     objects.splice(..1, cluster.fill(1, 200).await);
     cluster.server.restore(&backup);
-    let after = cluster.stamps().await;
+    let after = cluster.highest_sequences().await;
     (0..8).filter(|&node| after[node] > before[node]).for_each(|node| cluster.nodes[node].kill());
 
     // It makes commits of its own, across a restart.
@@ -65,7 +65,7 @@ async fn a_backup_that_lacks_one_write_harms_nothing_while_all_who_know_of_it_ar
 async fn a_backup_that_was_started_by_mistake_does_not_spoil_the_nodes_for_the_real_catalog() {
     let mut cluster = Setup::default().start().await;
     let (real, backup) = (cluster.server.dir.clone(), cluster.path("backup"));
-    cluster.until_mirrored().await;
+    cluster.until_replicated().await;
     cluster.server.snapshot(&backup);
     let objects = cluster.fill(1, 100).await;
     cluster.server.dir = backup;
@@ -81,7 +81,7 @@ async fn a_backup_that_was_started_by_mistake_does_not_spoil_the_nodes_for_the_r
 async fn a_node_from_a_rehearsal_is_set_aside_by_the_server_and_by_recovery() {
     let mut cluster = Setup::default().start().await;
     let objects = cluster.fill(5, 100).await;
-    cluster.until_mirrored().await;
+    cluster.until_replicated().await;
     let swap_folders = |cluster: &mut Cluster, change: fn(&Path) -> std::path::PathBuf| {
         cluster.nodes.iter_mut().chain([&mut cluster.server]).for_each(Process::kill);
         cluster
@@ -98,9 +98,9 @@ async fn a_node_from_a_rehearsal_is_set_aside_by_the_server_and_by_recovery() {
     });
     cluster.fill(20, 200).await;
     cluster.until_all_up().await;
-    cluster.until_mirrored().await;
+    cluster.until_replicated().await;
     swap_folders(&mut cluster, |rehearsal| rehearsal.with_extension(""));
-    cluster.until_mirrored().await;
+    cluster.until_replicated().await;
 
     cluster.nodes[0].kill();
     cluster.nodes[0].dir.set_extension("rehearsal");
@@ -187,7 +187,7 @@ async fn a_server_whose_folder_is_removed_under_it_stops_being_ready() {
 async fn recovery_misses_dead_nodes_until_their_copies_have_been_made_anew() {
     let mut cluster = Setup { nodes: 6, ..EAGER }.start().await;
     cluster.fill(20, 100).await;
-    cluster.until_mirrored().await;
+    cluster.until_replicated().await;
     // A catalog that the nodes have not confirmed renews no copy.
     cluster.nodes[..3].iter_mut().for_each(Process::kill);
     cluster.restart_server();
@@ -202,7 +202,7 @@ async fn recovery_misses_dead_nodes_until_their_copies_have_been_made_anew() {
     cluster.restart_server();
     cluster.until_all_up().await;
     cluster.command(&["drain", cluster.nodes[0].address()]).unwrap();
-    cluster.until_mirrored().await;
+    cluster.until_replicated().await;
     cluster.server.kill();
     cluster.server.dir = recovered;
     assert!(cluster.recover(&[]).unwrap().contains("19 objects"));
@@ -234,7 +234,7 @@ async fn shards_that_a_forced_recovery_cannot_explain_are_kept_until_a_command_f
     cluster.restart_server();
     cluster.until_all_up().await;
     cluster.command(&["drain", cluster.nodes[0].address()]).unwrap();
-    cluster.until_mirrored().await;
+    cluster.until_replicated().await;
     let held = cluster.node_total("fano_node_shards").await;
     cluster.let_sweeps_pass().await;
     let unexplained = cluster.status().await.unexplained_shards;
@@ -267,7 +267,7 @@ async fn a_node_that_slept_through_deletions_does_not_speak_against_the_catalog(
     let server_flags = &["--gc-grace", "2s"];
     let mut cluster = Setup { code: "replica:3", nodes: 4, server_flags, ..Setup::default() }.start().await;
     let objects = cluster.fill(10, 100).await;
-    cluster.until_mirrored().await;
+    cluster.until_replicated().await;
     cluster.nodes[0].kill();
     for (path, _) in &objects {
         cluster.s3.ask(&format!("DELETE {path}"), &[]).await.expect(204);
@@ -287,7 +287,7 @@ async fn a_node_that_slept_through_deletions_does_not_speak_against_the_catalog(
 async fn empty_nodes_do_not_outvote_the_only_one_that_knows_better() {
     let mut cluster = Setup { code: "replica:3", nodes: 3, ..Setup::default() }.start().await;
     let backup = cluster.path("backup");
-    cluster.until_mirrored().await;
+    cluster.until_replicated().await;
     cluster.server.snapshot(&backup);
     cluster.restart_server();
     let objects = cluster.fill(3, 100).await;

@@ -77,7 +77,7 @@ async fn clients_win_over_a_throttled_recode_which_resumes_after_a_crash_and_a_r
 
     cluster.restart_server();
     assert!(cluster.admin.recode_progress("b00").await.unwrap().objects_done >= 6);
-    cluster.until_mirrored().await;
+    cluster.until_replicated().await;
     cluster.server.set_flag("--recode-bandwidth", "unlimited");
     cluster.lose_the_catalog();
     until(&cluster, "it has finished", |recode| !recode.running).await;

@@ -77,7 +77,7 @@ async fn everything_comes_back_after_the_server_and_d_minus_one_nodes_are_destro
     cluster.expect_whole_on_disk().await;
 
     // What is written after one recovery outranks all that came before it in the next.
-    cluster.until_mirrored().await;
+    cluster.until_replicated().await;
     cluster.s3.ask("DELETE coded/large", &[]).await.expect(204);
     cluster.server.wipe();
     cluster.nodes[2..4].iter_mut().for_each(Process::wipe);
@@ -143,7 +143,7 @@ async fn recovery_refuses_to_overwrite_a_catalog_or_to_work_from_too_few_nodes()
 #[tokio::test]
 async fn recovery_counts_nodes_that_joined_just_before_the_last_write() {
     let mut cluster = Setup::default().start().await;
-    cluster.until_mirrored().await;
+    cluster.until_replicated().await;
     let newcomers = [(); 3].map(|()| cluster.add_node(&[]));
     cluster.until_all_up().await;
     cluster.fill(1, 100).await;
@@ -156,11 +156,11 @@ async fn recovery_counts_nodes_that_joined_just_before_the_last_write() {
 #[tokio::test]
 async fn records_do_not_count_as_mirrored_while_their_holders_are_dead() {
     let mut cluster = Setup { dead_after: "1s", ..Setup::default() }.start().await;
-    cluster.until_mirrored().await;
+    cluster.until_replicated().await;
     cluster.nodes.iter_mut().for_each(Process::kill);
     eventually("the gauge drops", async || cluster.server_metric("fano_catalog_mirrored").await == 0).await;
     cluster.nodes.iter_mut().for_each(Process::start);
-    cluster.until_mirrored().await;
+    cluster.until_replicated().await;
 }
 
 #[tokio::test]
@@ -187,7 +187,7 @@ async fn a_catalog_that_the_cluster_has_moved_on_from_is_let_near_no_node() {
         let flags = ["--gc-grace", "0s"];
         let mut cluster = Setup { server_flags: &flags, ..Setup::default() }.start().await;
         let (current, old) = (cluster.server.dir.clone(), cluster.path("old"));
-        cluster.until_mirrored().await;
+        cluster.until_replicated().await;
         cluster.server.kill();
         cluster.server.dir = old.clone();
         if is_recovered {
@@ -228,7 +228,7 @@ async fn a_node_with_newer_shards_and_no_newer_copy_is_not_swept_on_an_old_catal
     let mut cluster =
         Setup { nodes: 4, server_flags: &["--gc-grace", "0s"], ..Setup::default() }.start().await;
     cluster.fill(1, 100).await;
-    cluster.until_mirrored().await;
+    cluster.until_replicated().await;
     cluster.server.kill();
     copy_folder(&cluster.server.dir, &cluster.path("old"));
     // Until it is missed, a node whose heartbeats go astray is given shards, but no copies.

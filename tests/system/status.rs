@@ -3,6 +3,8 @@
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 
+use fano_protocol::admin::WorkerStatus;
+
 use crate::harness::*;
 
 #[tokio::test]
@@ -43,6 +45,27 @@ async fn a_watched_repair_is_reported_as_the_nodes_counted_it() {
     assert_eq!(repairs["repairs"].as_array().unwrap().len() as u64, round.stripes_done);
     let table = cluster.command(&["repairs", "--last", "1"]).unwrap();
     assert!(table.lines().count() == 2 && table.contains("30.0 KiB       60.0 KiB"), "{table}");
+}
+
+#[tokio::test]
+async fn every_background_worker_is_listed_with_what_it_has_done() {
+    let cluster = Setup { server_flags: &["--gc-grace", "0s"], ..Setup::default() }.start().await;
+    cluster.fill(3, 100).await;
+    cluster.command(&["scrub", "--wait"]).unwrap();
+    let has_run = |worker: &WorkerStatus| worker.steps > 0 && worker.last_error.is_none();
+    cluster.until("every worker has run", |status| status.workers.iter().all(has_run)).await;
+    eventually("the scrubber has reported", async || {
+        let table = cluster.command(&["status", "--workers"]).unwrap();
+        let row =
+            |name| table.lines().find(|line| line.starts_with(name)).unwrap_or_else(|| panic!("{table}"));
+        row("repair ").contains("stripes wait for repair") && row("scrubber ").contains("checked 12 shards")
+    })
+    .await;
+
+    let manual = include_str!("../../docs/operations.md");
+    for worker in cluster.status().await.workers {
+        assert!(manual.contains(&format!("| `{}` |", worker.name)), "the manual lacks {}", worker.name);
+    }
 }
 
 #[tokio::test]

@@ -4,7 +4,7 @@ use futures::TryStreamExt;
 use serde::Serialize;
 
 use super::cursor::Entries;
-use super::records::{Bucket, Identity, NodeRecord, Object, Server, Standing};
+use super::records::{Bucket, CatalogState, Identity, NodeRecord, Object, Server};
 use super::{Batch, Catalog, CatalogError, FOLDER, Place, Row, Span, Table, keys};
 
 #[derive(Debug, thiserror::Error)]
@@ -27,9 +27,9 @@ pub enum CopyError {
 pub struct Copied {
     pub records: u64,
     pub objects: u64,
-    /// Of keys and values.
+    /// The size of the keys and values together.
     pub bytes: u64,
-    /// Those that are running on the source. Their next change outdates the copy.
+    /// How many servers are running on the source. Their next change outdates the copy.
     pub servers: u64,
 }
 
@@ -46,7 +46,7 @@ pub async fn copy_catalog(from: &Place, to: &Place) -> Result<Copied, CopyError>
 async fn copy_from(source: &Catalog, to: &Place) -> Result<Copied, CopyError> {
     let identity =
         source.get::<Identity>(&()).await.map_err(CopyError::Source)?.ok_or(CopyError::NoSource)?.record;
-    if identity.standing == Standing::Unfinished {
+    if identity.state == CatalogState::Unfinished {
         return Err(CopyError::Source(CatalogError::Unfinished));
     }
     let copy = Catalog::open(to).await?;
@@ -95,10 +95,10 @@ async fn claim(copy: &Catalog, identity: &Identity) -> Result<Row<Identity>, Cop
     let is_unused = is_empty::<NodeRecord>(copy).await?
         && is_empty::<Bucket>(copy).await?
         && is_empty::<Server>(copy).await?;
-    if !is_unused && found.as_ref().is_some_and(|row| row.record.standing != Standing::Unfinished) {
+    if !is_unused && found.as_ref().is_some_and(|row| row.record.state != CatalogState::Unfinished) {
         return Err(CopyError::Exists);
     }
-    let record = Identity { standing: Standing::Unfinished, ..Identity::new(identity.cluster) };
+    let record = Identity { state: CatalogState::Unfinished, ..Identity::new(identity.cluster) };
     let batch = Batch::new().expect::<Identity>(&(), found.map(|row| row.revision)).put(&(), &record);
     Ok(Row { key: (), record, revision: copy.commit(batch).await?.ok_or(CopyError::Disturbed)? })
 }

@@ -11,7 +11,7 @@ use super::{CatalogError, Row, Span, Table};
 
 /// A scan starts with small pages, since many stop early, and works up to large ones.
 const PAGE_ROWS: Range<usize> = 16..2048;
-/// Large records make for shorter pages.
+/// A page of large records is cut to about this size.
 const PAGE_BYTES: usize = 2 << 20;
 /// The next page is looked for in this many times the stretch of keys that the last one took.
 const WINDOW_STRETCH: u8 = 8;
@@ -37,7 +37,7 @@ pub(super) struct Entries {
     engine: Arc<dyn Engine>,
     at: Option<Revision>,
     page: VecDeque<Entry>,
-    /// What has yet to be fetched.
+    /// The keys that have yet to be fetched.
     rest: Range<Vec<u8>>,
     limit: usize,
     /// The first key of the last page.
@@ -63,8 +63,9 @@ impl Entries {
         }
     }
 
-    /// etcd counts every key of a range, whatever the limit, which would make a long scan quadratic. So it is asked
-    /// only as far as the keys that start with a `window`, which widens while it holds none.
+    /// Fetches the next page. etcd counts every key of a range, whatever the limit, which would make a long scan
+    /// quadratic. So each request goes only as far as the keys that start with `window`, a guess from the last page.
+    /// The window widens while it holds no key.
     async fn turn_page(&mut self) -> Result<(), CatalogError> {
         let guess = |landmark: Vec<u8>| window(&landmark, &self.rest.start);
         let (mut window, mut widening) = (self.landmark.clone().map(guess).unwrap_or_default(), 1);
@@ -80,7 +81,7 @@ impl Entries {
             };
             match page {
                 Ok(page) => self.take(page, end),
-                // It may have run into records so large that a whole page of them takes too long.
+                // The scan may have run into records so large that a whole page of them takes too long.
                 Err(_) if self.limit > PAGE_ROWS.start => self.limit = PAGE_ROWS.start,
                 Err(error) => return Err(error),
             }

@@ -5,8 +5,9 @@ use std::ops::Range;
 use async_trait::async_trait;
 
 use super::CatalogError;
+use crate::runtime::Progress;
 
-/// Grows with every commit. A key's revision is that of the commit that last wrote it.
+/// A number that grows with every commit. A key's revision is that of the commit that last wrote it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Revision(pub u64);
 
@@ -35,9 +36,9 @@ pub enum Check {
 #[derive(Clone, Debug, Default)]
 pub struct Batch {
     pub(super) checks: Vec<Check>,
-    /// `None` deletes. No key appears twice.
+    /// A value of `None` deletes its key. No key may appear twice.
     pub(super) writes: Vec<(Vec<u8>, Option<Vec<u8>>)>,
-    /// What it writes lasts only as long as the session, and does not count as the latest commit.
+    /// A transient batch writes records that last only as long as the session. It does not advance the revision.
     pub(super) is_transient: bool,
 }
 
@@ -64,8 +65,8 @@ pub trait Engine: Send + Sync {
     /// The first `limit` entries of the range.
     async fn scan(&self, range: Range<Vec<u8>>, limit: usize) -> Result<Vec<Entry>, CatalogError>;
 
-    /// The same, as they were at `revision`. An engine that is not shared keeps no history, and need not: nobody
-    /// else can write to it.
+    /// The first `limit` entries of the range, as they were at a revision. An engine that is not shared keeps no
+    /// history, and needs none, since nobody else can write to it.
     async fn scan_at(
         &self,
         _: Revision,
@@ -75,27 +76,31 @@ pub trait Engine: Send + Sync {
         self.scan(range, limit).await
     }
 
-    /// Returns once the batch is durable, or with `None` if a check failed. If it cannot find out which, the
-    /// session ends.
+    /// Returns once the batch is durable, or with `None` if a check failed. If the engine cannot find out
+    /// which, it ends the session, so that the batch cannot land later.
     async fn commit(&self, batch: Batch) -> Result<Option<Revision>, CatalogError>;
 
     fn has_room(&self) -> bool;
 
-    /// Why it takes no commit until an operator has seen to it.
+    /// Why the engine takes no commit until an operator has seen to it, if that is so.
     fn failure(&self) -> Option<CatalogError> {
         None
     }
 
-    /// That of the latest commit.
+    /// The revision of the latest commit.
     async fn revision(&self) -> Result<Revision, CatalogError>;
 
-    /// The present, for [`Engine::scan_at`], and the revision of the latest commit by then. History need not reach
-    /// back to that one.
+    /// Two revisions: one that [`Engine::scan_at`] can read the present at, and that of the latest commit. They
+    /// differ because etcd may have compacted its history past the latest commit.
     async fn moment(&self) -> Result<(Revision, Revision), CatalogError> {
         self.revision().await.map(|revision| (revision, revision))
     }
 
     fn space(&self) -> Space;
+
+    fn workers(&self) -> Vec<Progress> {
+        Vec::new()
+    }
 
     fn is_shared(&self) -> bool {
         false

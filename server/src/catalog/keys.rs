@@ -6,7 +6,7 @@
 use std::marker::PhantomData;
 use std::ops::Range;
 
-use fano_protocol::{CodeId, NodeId, PartId, SessionId, StripeId, UploadId, Version};
+use fano_protocol::{CodeId, NodeId, PartId, SessionId, StripeId, UploadId, Version as Generation};
 
 use super::Table;
 
@@ -86,7 +86,7 @@ impl<A: Key, B: Key> Key for (A, B) {
     }
 }
 
-/// Only as the last part of a key.
+/// `None` writes nothing, so an option may only be the last part of a key.
 impl<T: Prefix> Prefix for Option<T> {
     fn write(&self, key: &mut Vec<u8>) {
         self.iter().for_each(|part| part.write(key));
@@ -117,7 +117,7 @@ macro_rules! fixed_width {
     )*};
 }
 
-fixed_width!(u16, u64, Version: |number| number.to_be_bytes(), |bytes| bytes.try_into().ok().map(Self::from_be_bytes));
+fixed_width!(u16, u64, Generation: |number| number.to_be_bytes(), |bytes| bytes.try_into().ok().map(Self::from_be_bytes));
 fixed_width!(CodeId, NodeId, SessionId, UploadId, PartId, StripeId: |id| id.as_bytes(), |bytes| Self::from_bytes(bytes).ok());
 
 pub(super) fn encode<T: Table>(prefix: &(impl Prefix + ?Sized)) -> Vec<u8> {
@@ -131,7 +131,7 @@ pub(super) fn decode<T: Table>(key: &[u8]) -> Option<T::Key> {
     T::Key::read(&mut rest).filter(|_| rest.is_empty())
 }
 
-/// An engine keeps keys of its own below these.
+/// The keys of all tables. An engine keeps keys of its own below these.
 pub(super) fn all_tables() -> Range<Vec<u8>> {
     vec![1]..vec![u8::MAX]
 }
@@ -153,19 +153,19 @@ impl<T: Table> Span<T> {
         Self { range: start.clone()..past(start), table: PhantomData }
     }
 
-    /// Without the keys before `prefix`.
+    /// Leaves out the keys before `prefix`.
     pub fn starting_at(mut self, prefix: &impl Prefix) -> Self {
         self.range.start = self.range.start.max(encode::<T>(prefix));
         self
     }
 
-    /// Without the keys before `prefix`, or that start with it.
+    /// Leaves out the keys before `prefix`, and those that start with it.
     pub fn after(mut self, prefix: &impl Prefix) -> Self {
         self.range.start = self.range.start.max(past(encode::<T>(prefix)));
         self
     }
 
-    /// Without the keys after those that start with `prefix`.
+    /// Leaves out the keys after those that start with `prefix`.
     pub fn through(mut self, prefix: &impl Prefix) -> Self {
         self.range.end = self.range.end.min(past(encode::<T>(prefix)));
         self

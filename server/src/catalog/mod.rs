@@ -1,5 +1,7 @@
 //! The catalog: typed tables over an engine. Nothing outside knows how a key or a record is encoded.
 
+mod batch;
+mod codecs;
 #[cfg(test)]
 mod conformance;
 mod copy;
@@ -7,10 +9,14 @@ mod cursor;
 mod engine;
 mod epochs;
 mod etcd;
+#[cfg(test)]
+pub mod fixtures;
 mod keys;
 pub mod records;
 mod sled;
+mod tables;
 
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -21,25 +27,29 @@ use fano_daemon::stored::{DecodeError, Stored};
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt};
 
+pub use self::batch::ReplicatedWrite;
+pub use self::codecs::{Cache, Codec, Codecs};
 pub use self::copy::{Copied, CopyError, copy_catalog};
 pub use self::cursor::Cursor;
 pub use self::engine::{Batch, Revision, Space};
-use self::engine::{Check, Engine, Entry};
+use self::engine::{Engine, Entry};
 pub use self::epochs::Lineage;
 pub use self::etcd::{EtcdConfig, EtcdError};
 pub use self::keys::{Span, StartsWith};
+#[cfg(any(test, fuzzing))]
+pub use self::tables::decode_any;
+pub use self::tables::{EncodedRow, Replication, TABLES};
+use crate::runtime::{MAX_ATTEMPTS, Progress};
 
-/// With one more record of any size, a batch is still within etcd's 1.5 MiB.
-const FULL_BATCH_BYTES: usize = 256 << 10;
-/// Within a server's folder.
+/// The name of the catalog's folder within a server's folder.
 pub const FOLDER: &str = "catalog";
 
 /// Where a catalog is kept.
 #[derive(Clone)]
 pub enum Place {
-    /// A server's folder, for one server.
+    /// In a server's folder, where only that server can use it.
     Folder(PathBuf),
-    /// For any number.
+    /// In etcd, where any number of servers can share it.
     Etcd(EtcdConfig),
 }
 
@@ -58,6 +68,11 @@ pub enum CatalogError {
 }
 
 impl CatalogError {
+    /// For a conditional commit that has lost to others [`MAX_ATTEMPTS`] times.
+    pub(crate) fn contended() -> Self {
+        Self::Engine(io::Error::other("too many changes to one record at once; try again").into())
+    }
+
     /// Whether a commit was turned down for want of room, and so is known not to have landed.
     pub(crate) fn is_full(&self) -> bool {
         matches!(self, Self::Engine(DatabaseError::Full) | Self::Etcd(EtcdError::Full))
@@ -82,7 +97,7 @@ pub struct Row<T: Table> {
 pub struct Catalog(Arc<dyn Engine>);
 
 impl Place {
-    /// Connections with the certificates that it needs.
+    /// Makes a pool of connections with the certificates that this catalog needs.
     pub fn pool(&self) -> Result<Http, CatalogError> {
         match self {
             Self::Etcd(config) if config.urls.iter().any(|url| url.starts_with("https:")) => {
@@ -112,17 +127,17 @@ impl Catalog {
         }))
     }
 
-    /// For whoever holds the folder around `path`.
+    /// Opens a catalog without locking its folder. The caller must hold the folder around `path`.
     pub fn open_sled(path: &Path) -> Result<Self, CatalogError> {
         Ok(Self(Arc::new(sled::Sled::open(path, None)?)))
     }
 
-    /// Whether other servers may be using it too.
+    /// Whether other servers may be using the catalog too.
     pub fn is_shared(&self) -> bool {
         self.0.is_shared()
     }
 
-    /// Returns once the session has ended. None of its commits lands after its transient records are gone.
+    /// Returns once the session has ended. No commit of a session lands after its transient records are gone.
     pub async fn ended(&self) {
         self.0.ended().await;
     }
@@ -140,9 +155,14 @@ impl Catalog {
         self.0.evict(keys::encode::<T>(key)).await
     }
 
-    /// Why it takes no commit until an operator has seen to it.
+    /// Why the catalog takes no commit until an operator has seen to it, if that is so.
     pub fn failure(&self) -> Option<CatalogError> {
         self.0.failure()
+    }
+
+    /// The engine's own background workers.
+    pub fn workers(&self) -> Vec<Progress> {
+        self.0.workers()
     }
 
     pub fn space(&self) -> Space {
@@ -154,34 +174,38 @@ impl Catalog {
     }
 
     pub async fn get_or_insert<T: Table>(&self, key: &T::Key, record: &T) -> Result<Row<T>, CatalogError> {
-        loop {
+        for _ in 0..MAX_ATTEMPTS {
             if let Some(row) = self.get(key).await? {
                 return Ok(row);
             }
             self.commit(Batch::new().expect::<T>(key, None).put(key, record)).await?;
         }
+        Err(CatalogError::contended())
     }
 
-    /// Whether there is room for more than tidying up.
+    /// Whether the catalog has room for new objects. Without it, deletions and housekeeping still go on.
     pub fn has_room(&self) -> bool {
         self.0.has_room()
     }
 
-    /// The rows of `span` in key order, fetched a page at a time. Not a snapshot.
+    /// The rows of `span` in key order, fetched a page at a time. They are no snapshot: each page is as new as
+    /// its own read.
     pub fn scan<T: Table>(&self, span: Span<T>) -> BoxStream<'static, Result<Row<T>, CatalogError>> {
         let next = async |mut cursor: Cursor<T>| Ok(cursor.next().await?.map(|row| (row, cursor)));
         stream::try_unfold(self.cursor(span), next).boxed()
     }
 
-    /// The same, for a reader that skips some.
+    /// Like [`Catalog::scan`], for a reader that skips some rows.
     pub fn cursor<T: Table>(&self, span: Span<T>) -> Cursor<T> {
         Cursor::new(self.0.clone(), span)
     }
 
-    /// The revision of the writes once they are durable, or `None` if a check failed.
+    /// Returns the revision of the writes once they are durable, or `None` if a check failed and nothing was written.
+    ///
+    /// This replicates nothing. A change that a client is waiting for goes through `commit::Committer`.
     pub async fn commit(&self, batch: Batch) -> Result<Option<Revision>, CatalogError> {
         debug_assert!(batch.checks.len().max(batch.writes.len()) <= Batch::MAX_OPERATIONS);
-        if batch.adds_names() && !self.has_room() {
+        if batch.adds_client_records() && !self.has_room() {
             let full = if self.is_shared() { EtcdError::Full.into() } else { DatabaseError::Full.into() };
             return Err(self.failure().unwrap_or(full));
         }
@@ -194,13 +218,13 @@ impl Catalog {
 }
 
 impl<T: Table> Row<T> {
-    /// Its key and its value, for a copy.
+    /// The row's key and value, as a replica holds them.
     pub fn encoded(&self) -> (Vec<u8>, Vec<u8>) {
         (keys::encode::<T>(&self.key), self.record.encode())
     }
 
-    /// The inverse. `None` for another table's, or for one that cannot be read.
-    pub fn from_copy(key: &[u8], value: &[u8]) -> Option<Self> {
+    /// Reads a replica back. `None` if it belongs to another table, or cannot be decoded.
+    pub fn from_replica(key: &[u8], value: &[u8]) -> Option<Self> {
         let entry = Entry { key: key.into(), value: value.into(), revision: Revision::default() };
         Self::decode(&entry).ok().filter(|_| key[0] == T::LETTER)
     }
@@ -208,80 +232,5 @@ impl<T: Table> Row<T> {
     fn decode(entry: &Entry) -> Result<Self, CatalogError> {
         let key = keys::decode::<T>(&entry.key).ok_or(DecodeError::Corrupt { kind: T::KIND })?;
         Ok(Self { key, record: T::decode(&entry.value)?, revision: entry.revision })
-    }
-}
-
-impl Batch {
-    pub fn new() -> Self {
-        Self::default()
-    }
-
-    /// Whether it is of a kind that clients could fill the catalog with. Deletions and housekeeping are not.
-    fn adds_names(&self) -> bool {
-        use records::{Bucket, CodeRecord, Object, Upload, UploadedPart};
-        let letters =
-            [Bucket::LETTER, CodeRecord::LETTER, Object::LETTER, Upload::LETTER, UploadedPart::LETTER];
-        self.writes.iter().any(|(key, value)| value.is_some() && letters.contains(&key[0]))
-    }
-
-    pub fn is_full(&self) -> bool {
-        self.writes.len() >= Self::MAX_OPERATIONS || self.bytes() >= FULL_BATCH_BYTES
-    }
-
-    fn bytes(&self) -> usize {
-        self.writes.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, Vec::len)).sum()
-    }
-
-    /// Has what it writes vanish when the session ends. Only for a shared catalog.
-    pub fn transient(self) -> Self {
-        Self { is_transient: true, ..self }
-    }
-
-    /// The keys and values that it writes to the tables whose changes are copied to the nodes.
-    pub fn mirrored(&self) -> Vec<(Vec<u8>, Option<Vec<u8>>)> {
-        use records::{Bucket, CodeRecord, Object, Recode};
-        let letters = [Bucket::LETTER, CodeRecord::LETTER, Object::LETTER, Recode::LETTER];
-        self.writes.iter().filter(|(key, _)| letters.contains(&key[0])).cloned().collect()
-    }
-
-    /// Writes a record back from a copy of it.
-    pub fn restore(mut self, key: &[u8], value: &[u8]) -> Self {
-        self.writes.push((key.into(), Some(value.into())));
-        self
-    }
-
-    /// Requires that the key has this revision, or with `None` that it is absent.
-    pub fn expect<T: Table>(mut self, key: &T::Key, revision: Option<Revision>) -> Self {
-        self.checks.push(Check::Revision(keys::encode::<T>(key), revision));
-        self
-    }
-
-    pub fn expect_unchanged<T: Table>(self, row: &Row<T>) -> Self {
-        self.expect::<T>(&row.key, Some(row.revision))
-    }
-
-    pub fn expect_present<T: Table>(mut self, key: &T::Key) -> Self {
-        self.checks.push(Check::Exists(keys::encode::<T>(key)));
-        self
-    }
-
-    pub fn expect_empty<T: Table>(mut self, span: Span<T>) -> Self {
-        self.checks.push(Check::Empty(span.range));
-        self
-    }
-
-    pub fn put<T: Table>(mut self, key: &T::Key, record: &T) -> Self {
-        self.writes.push((keys::encode::<T>(key), Some(record.encode())));
-        self
-    }
-
-    pub fn delete<T: Table>(mut self, key: &T::Key) -> Self {
-        self.writes.push((keys::encode::<T>(key), None));
-        self
-    }
-
-    /// Writes back a row that was read and then changed, unless someone else has written it since.
-    pub fn update<T: Table>(self, row: &Row<T>) -> Self {
-        self.expect_unchanged(row).put(&row.key, &row.record)
     }
 }

@@ -23,9 +23,9 @@ use super::engine::{Batch, Check, Engine, Entry, Revision, Space};
 use super::{CatalogError, keys};
 
 const CACHE_BYTES: u64 = 32 << 20;
-/// An object with all the metadata and tags that it may have, and a few hundred parts.
+/// The size of an object with all the metadata and tags that it may have, and a few hundred parts.
 const LARGE_RECORD_BYTES: u64 = 16 << 10;
-/// Holds the latest revision, and the [`Checksum`] as of then. It sorts before every table.
+/// This key holds the latest revision, and the [`Checksum`] as of then. It sorts before every table.
 const REVISION_KEY: &[u8] = b"\0revision";
 const USED_MARKER: &str = "used";
 const REMEDY: &str = "move the server's folder aside, and make a new catalog with `fano recover`";
@@ -54,9 +54,9 @@ pub struct Sled {
     db: Database,
     path: PathBuf,
     probe: DiskProbe,
-    /// Stands in for the stored one in a catalog from before there were any.
+    /// A catalog from an earlier release has no stored checksum. Its first commit starts from this one.
     checksum_at_start: Checksum,
-    /// Held for its lock.
+    /// The folder is held so that its lock keeps a second server out.
     _folder: Option<Folder>,
 }
 
@@ -82,7 +82,7 @@ impl Sled {
             (false, true) => {}
             (false, false) => _ = self.commit(Batch::new()).await?,
         }
-        // On a full disk, a later start makes it.
+        // On a full disk this fails, and a later start makes the marker.
         _ = folder::write_atomically(&marker, &[]);
         Ok(())
     }
@@ -92,7 +92,7 @@ fn damaged(path: &Path, cause: impl Display) -> CatalogError {
     Arc::new(FolderError::new(path, format!("it is damaged ({cause}); {REMEDY}"))).into()
 }
 
-/// The checksum of the entries, if they are what the last commit left.
+/// Returns the checksum of the entries, or an error unless they are what the last commit left.
 fn verify(db: &Database) -> Result<Checksum, DatabaseError> {
     let (latest, recorded) = head(db.get(REVISION_KEY)?.as_deref())?;
     let (mut found, mut newest) = (Checksum::default(), Revision(0));

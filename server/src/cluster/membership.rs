@@ -8,22 +8,20 @@ use fano_protocol::admin::NodeState;
 use fano_protocol::node::{Heartbeat, NodeAddress, Proof};
 use futures::TryStreamExt;
 
-use super::{Cluster, Heard, JoinError, Member};
-use crate::catalog::records::{Absence, Duty, Mount, NodeRecord};
+use super::problems::JoinError;
+use super::{Cluster, Heard, Member};
+use crate::catalog::records::{Absence, Mount, NodeMode, NodeRecord};
 use crate::catalog::{Batch, CatalogError, Span};
+use crate::runtime::MAX_ATTEMPTS;
 
 impl Member {
     fn hear(&mut self, heartbeat: &Heartbeat, proof: Proof) {
+        assert!(proof.fault.is_none(), "invariant 1: a node with a faulty disk is never counted");
         let same_incarnation = self.heard.take().filter(|heard| heard.proof.incarnation == proof.incarnation);
         let incarnated_at = same_incarnation.map_or_else(Instant::now, |heard| heard.incarnated_at);
-        self.heard = Some(Heard {
-            usage: heartbeat.usage,
-            proof,
-            highest_stamp: heartbeat.stamps.highest,
-            incarnated_at,
-        });
-        self.last_gap = std::mem::take(&mut self.silent_for);
-        (self.missing_for, self.failing) = (Duration::ZERO, false);
+        let highest_sequence = heartbeat.stamps.highest;
+        self.heard = Some(Heard { usage: heartbeat.usage, proof, highest_sequence, incarnated_at });
+        self.liveness.hear();
     }
 }
 
@@ -31,16 +29,17 @@ impl Cluster {
     /// Takes in a heartbeat that has been vetted.
     pub(super) async fn admit(&self, heartbeat: &Heartbeat, proof: Proof) -> Result<(), JoinError> {
         let NodeAddress { id, address, tls } = heartbeat.node.clone();
-        let on = |duty| NodeRecord {
+        let record_in = |mode| NodeRecord {
             address: address.clone(),
             tls,
             zone: heartbeat.zone.clone(),
             dead: false,
-            duty,
+            mode,
         };
+        // Nearly every heartbeat changes nothing, and must not touch the catalog.
         if let Some(member) = self.members.write().get_mut(&id)
             && member.incarnation() == Some(proof.incarnation)
-            && member.record == on(member.record.duty)
+            && member.record == record_in(member.record.mode)
         {
             member.hear(heartbeat, proof);
             return Ok(());
@@ -51,14 +50,12 @@ impl Cluster {
         }
         let _recording = self.recording.lock().await;
         let known = self.members.read().get(&id).map(|member| member.record.clone());
-        let holds_data =
-            self.members.read().values().any(|member| member.usage().is_none_or(|usage| usage.shards > 0));
-        let first_duty = if holds_data { Duty::Filling } else { Duty::Serving };
-        let amended = self.amend(id, |old| Some(on(old.map_or(first_duty, |old| old.duty)))).await;
+        let first_mode = if self.may_hold_data() { NodeMode::Filling } else { NodeMode::Serving };
+        let amended = self.amend(id, |old| Some(record_in(old.map_or(first_mode, |old| old.mode)))).await;
         let record = match (amended, &known) {
             (Ok(record), _) => record.expect("the node has been given a record"),
             // A catalog that takes no writes must not keep a returning node's shards from readers.
-            (Err(_), Some(known)) => on(known.duty),
+            (Err(_), Some(known)) => record_in(known.mode),
             (Err(error), None) => return Err(error.into()),
         };
         if let Err(error) = self.record_mount(id, &proof.mount_point).await {
@@ -71,9 +68,15 @@ impl Cluster {
         let mut members = self.members.write();
         let member = self.upsert(&mut members, id, record);
         member.hear(heartbeat, proof);
-        member.last_gap = Duration::ZERO;
+        // The silence that ended was an outage, and says nothing of how late heartbeats usually are.
+        member.liveness.last_gap = Duration::ZERO;
         self.note_change();
         Ok(())
+    }
+
+    /// A member that has not been heard from is taken to hold shards.
+    fn may_hold_data(&self) -> bool {
+        self.members.read().values().any(|member| member.usage().is_none_or(|usage| usage.shards > 0))
     }
 
     async fn record_mount(&self, id: NodeId, point: &str) -> Result<(), CatalogError> {
@@ -83,12 +86,16 @@ impl Cluster {
         Ok(())
     }
 
-    pub async fn change_duty(&self, id: NodeId, change: impl Fn(Duty) -> Duty) -> Result<(), CatalogError> {
+    pub async fn change_mode(
+        &self,
+        id: NodeId,
+        change: impl Fn(NodeMode) -> NodeMode,
+    ) -> Result<(), CatalogError> {
         let _recording = self.recording.lock().await;
-        let duty = || self.members.read().get(&id).map(|member| member.record.duty);
-        let before = duty();
-        let amended = self.amend(id, |old| old.map(|old| NodeRecord { duty: change(old.duty), ..old })).await;
-        if duty() != before {
+        let mode = || self.members.read().get(&id).map(|member| member.record.mode);
+        let before = mode();
+        let amended = self.amend(id, |old| old.map(|old| NodeRecord { mode: change(old.mode), ..old })).await;
+        if mode() != before {
             self.note_change();
         }
         amended.map(drop)
@@ -106,7 +113,7 @@ impl Cluster {
         Ok(())
     }
 
-    /// Takes in what other servers have recorded.
+    /// Takes in what other servers have recorded about the nodes.
     pub async fn catch_up(&self) -> Result<(), CatalogError> {
         if !self.catalog.is_shared() {
             return Ok(());
@@ -126,25 +133,25 @@ impl Cluster {
         Ok(())
     }
 
-    /// Changes a node's record, which is `None` if it has none. The caller holds `recording`.
+    /// Changes a node's record. `None` stands for no record, before or after. The caller holds `recording`.
     pub(super) async fn amend(
         &self,
         id: NodeId,
         change: impl Fn(Option<NodeRecord>) -> Option<NodeRecord>,
     ) -> Result<Option<NodeRecord>, CatalogError> {
-        // Another server gets in first only by making a change of its own, and those are few.
-        loop {
+        for _ in 0..MAX_ATTEMPTS {
             let (old, revision) =
                 self.catalog.get::<NodeRecord>(&id).await?.map(|row| (row.record, row.revision)).unzip();
-            let (new, batch) = (change(old.clone()), Batch::new().expect::<NodeRecord>(&id, revision));
-            // In memory first, so that whatever happens at or after the record's revision has seen the change.
+            let new = change(old.clone());
+            // The mode changes in memory first. A drain relies on this: whatever this server does at or after the
+            // record's revision has seen the node as draining.
             if let (Some(member), Some(new)) = (self.members.write().get_mut(&id), &new) {
-                member.record.duty = new.duty;
+                member.record.mode = new.mode;
             }
+            let (batch, was_living) =
+                (Batch::new().expect::<NodeRecord>(&id, revision), old.as_ref().is_some_and(|old| !old.dead));
             let batch = match &new {
-                Some(new) if new.dead && old.as_ref().is_some_and(|old| !old.dead) => {
-                    batch.put(&id, new).put(&id, &Absence)
-                }
+                Some(new) if new.dead && was_living => batch.put(&id, new).put(&id, &Absence),
                 Some(new) => batch.put(&id, new),
                 None => batch.delete::<NodeRecord>(&id).delete::<Absence>(&id).delete::<Mount>(&id),
             };
@@ -152,6 +159,7 @@ impl Cluster {
                 return Ok(new);
             }
         }
+        Err(CatalogError::contended())
     }
 
     fn upsert<'a>(
@@ -160,15 +168,16 @@ impl Cluster {
         id: NodeId,
         record: NodeRecord,
     ) -> &'a mut Member {
-        // A new node at another's address is a wiped or replaced disk. There is no point in waiting for the old one.
+        // A new node at another's address is a wiped or replaced disk. The old one will not return, so its time is up.
         if !members.contains_key(&id) && !record.dead {
             for replaced in members.values_mut().filter(|member| member.record.address == record.address) {
-                (replaced.silent_for, replaced.missing_for) = (self.dead_after, self.dead_after);
+                replaced.liveness.silent_for = self.detector.dead_after;
+                replaced.liveness.missing_for = self.detector.dead_after;
             }
         }
         let member = members.entry(id).or_insert_with(|| Member::new(record.clone()));
         if member.record.dead && !record.dead {
-            member.missing_for = Duration::ZERO;
+            member.liveness.missing_for = Duration::ZERO;
         }
         member.record = record;
         member

@@ -1,16 +1,21 @@
-//! Which nodes there are, how they are doing, and where new shards should go.
+//! Which nodes and servers there are, how they are doing, and where new shards should go.
 //!
-//! A node is up while its heartbeats arrive and pass admission, suspect after a few do not or a request to it fails,
-//! and dead after `--dead-after` without one. Only changes are written to the catalog.
+//! A node is up while its heartbeats arrive and pass admission. It is suspect after a few do not, or after a request to
+//! it fails, and dead after `--dead-after` without one.
 //!
-//! Every server gets the heartbeats and has its own view of who answers. Deaths and duties are shared through
-//! the catalog.
+//! Every server gets the heartbeats, and has its own view of who answers. Only what all servers must agree on goes to
+//! the catalog: that a node has joined, has died, or has changed its mode.
 
 mod admission;
+mod detector;
 mod liveness;
 mod membership;
 mod placement;
+mod problems;
+mod servers;
+mod shards;
 mod trust;
+mod zones;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::AtomicBool;
@@ -18,66 +23,54 @@ use std::time::{Duration, Instant};
 
 use fano_client::NodeClient;
 use fano_protocol::admin::NodeState;
-use fano_protocol::node::{NodeAddress, Proof, Usage};
+use fano_protocol::node::{Fence, NodeAddress, Proof, Usage};
 use fano_protocol::{IncarnationId, NodeId};
 use futures::TryStreamExt;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 
-pub use self::admission::JoinError;
-use self::admission::Rejection;
-pub use self::placement::Domain;
-pub use self::trust::MIN_COPIES;
-use crate::catalog::records::{Duty, Identity, NodeRecord, Standing};
+use self::detector::{FailureDetector, Liveness};
+pub use self::liveness::{DeathRecorder, SilenceClock};
+pub use self::problems::JoinError;
+use self::problems::Rejection;
+pub use self::servers::{POLL_PAUSE, PeerWatcher, Peers, ask_activity, running_servers};
+pub use self::trust::MIN_REPLICAS;
+pub use self::zones::{Zones, assign_nodes};
+use crate::catalog::records::{CatalogState, Identity, NodeMode, NodeRecord};
 use crate::catalog::{Catalog, CatalogError, Revision, Span};
 
-/// A node as it stands.
+/// A snapshot of one node, as this server sees it.
 #[derive(Clone, Debug)]
 pub struct Node {
     pub address: NodeAddress,
     pub zone: Option<String>,
     pub state: NodeState,
-    pub duty: Duty,
+    pub mode: NodeMode,
     pub usage: Usage,
 }
 
 struct Member {
     record: NodeRecord,
-    /// `None` until this server has admitted it.
+    /// `None` until this server has admitted a heartbeat of the node.
     heard: Option<Heard>,
     /// The incarnation whose shards this server has compared with the catalog.
     audited: Option<IncarnationId>,
-    /// Since its last heartbeat, not counting time in which this server was stalled or down.
-    silent_for: Duration,
-    /// The silence that its last heartbeat ended.
-    last_gap: Duration,
-    /// A request to it has failed since its last heartbeat.
-    failing: bool,
-    /// Since any server last heard from it.
-    missing_for: Duration,
+    liveness: Liveness,
 }
 
 /// What a node's latest heartbeat showed.
 struct Heard {
     usage: Usage,
     proof: Proof,
-    /// Of the copies of records that it holds.
-    highest_stamp: u64,
-    /// When this server first saw its incarnation.
+    /// The highest sequence number among the replicas that the node holds.
+    highest_sequence: u64,
+    /// When this server first saw the node's present incarnation.
     incarnated_at: Instant,
 }
 
 impl Member {
     fn new(record: NodeRecord) -> Self {
-        Self {
-            record,
-            heard: None,
-            audited: None,
-            silent_for: Duration::ZERO,
-            last_gap: Duration::ZERO,
-            failing: false,
-            missing_for: Duration::ZERO,
-        }
+        Self { record, heard: None, audited: None, liveness: Liveness::default() }
     }
 
     fn incarnation(&self) -> Option<IncarnationId> {
@@ -90,18 +83,19 @@ impl Member {
 }
 
 pub struct Cluster {
-    /// As of the epoch that this session lies in.
+    /// The catalog's identity in the epoch that this session lies in.
     identity: Identity,
+    /// This session's term, which the nodes hold its deletions to.
+    fence: Fence,
     loaded_at: Instant,
     catalog: Catalog,
-    nodes: NodeClient,
-    dead_after: Duration,
-    heartbeat_interval: Duration,
+    client: NodeClient,
+    detector: FailureDetector,
     members: RwLock<BTreeMap<NodeId, Member>>,
     rejections: Mutex<BTreeMap<NodeId, Rejection>>,
-    /// Held while a record is changed, so that the catalog and `members` change in the same order.
+    /// This lock is held while a node's record changes, so that the catalog and `members` change in the same order.
     recording: tokio::sync::Mutex<()>,
-    /// Counts the times that a node joins, restarts, dies, returns or changes its duty.
+    /// Counts the times that a node joins, restarts, dies, returns or changes its mode.
     changes: watch::Sender<u64>,
     is_outdated: AtomicBool,
 }
@@ -110,19 +104,20 @@ impl Cluster {
     pub async fn load(
         catalog: Catalog,
         identity: Identity,
-        nodes: NodeClient,
+        fence: Fence,
+        client: NodeClient,
         dead_after: Duration,
     ) -> Result<Self, CatalogError> {
         let members =
             catalog.scan(Span::all()).map_ok(|row| (row.key, Member::new(row.record))).try_collect().await?;
         Ok(Self {
-            is_outdated: (identity.standing == Standing::Outdated).into(),
+            is_outdated: (identity.state == CatalogState::Outdated).into(),
             identity,
+            fence,
             loaded_at: Instant::now(),
             catalog,
-            nodes,
-            dead_after,
-            heartbeat_interval: (dead_after / 10).clamp(Duration::from_millis(10), Duration::from_secs(1)),
+            client,
+            detector: FailureDetector::new(dead_after),
             members: RwLock::new(members),
             rejections: Mutex::default(),
             recording: tokio::sync::Mutex::default(),
@@ -130,35 +125,32 @@ impl Cluster {
         })
     }
 
-    /// The stamp of a copy that was current at `revision`.
-    pub fn stamp(&self, revision: Revision) -> u64 {
-        self.identity.stamp(revision)
+    /// The sequence number of a replica that was current at `revision`.
+    pub fn sequence(&self, revision: Revision) -> u64 {
+        self.identity.sequence(revision)
     }
 
-    /// The node with this id, address or host name. Of several at one address, the one that is alive.
+    /// The node with this id, address or host name. Of several at one address, the living one is meant. A host with
+    /// several addresses names none.
     pub fn find(&self, name: &str) -> Option<NodeId> {
         let (name, nodes) = (name.rsplit("://").next().unwrap_or(name).trim_end_matches('/'), self.nodes());
-        let is_it = |node: &&Node| {
+        let has_the_name = |node: &&Node| {
             let NodeAddress { id, address, .. } = &node.address;
-            id.to_string() == name
-                || address == name
-                || address.rsplit_once(':').is_some_and(|(host, _)| host == name)
+            let host = address.rsplit_once(':').map(|(host, _)| host);
+            id.to_string() == name || address == name || host == Some(name)
         };
-        let named = Vec::from_iter(nodes.iter().filter(is_it));
+        let named = Vec::from_iter(nodes.iter().filter(has_the_name));
         let best = named.iter().min_by_key(|node| node.state == NodeState::Dead)?;
         named.iter().all(|node| node.address.address == best.address.address).then_some(best.address.id)
     }
 
-    /// Whether no node is suspect.
-    pub fn all_living_answer(&self) -> bool {
-        self.members.read().values().all(|member| self.state_of(member) != NodeState::Suspect)
-    }
-
+    /// Subscribes to the changes among the nodes from now on.
     pub fn changes(&self) -> watch::Receiver<u64> {
         self.changes.subscribe()
     }
 
-    /// A borrow of [`Cluster::changes`] that outlived the reading would deadlock with a change to the members.
+    /// Use this to read the count. Borrowing it from [`Cluster::changes`] takes a lock, and holding that while the
+    /// members are read could deadlock with a change to them.
     pub fn change_count(&self) -> u64 {
         *self.changes.borrow()
     }
@@ -180,36 +172,32 @@ impl Cluster {
         self.members.read().get(&id).map_or(NodeState::Dead, |member| self.state_of(member))
     }
 
-    /// The nodes that answer, and may hold less than the catalog says. Each comes with the incarnation to audit, once
-    /// it has taken stock.
+    /// The nodes that answer but have not been audited since they started, and so may hold less than the catalog says.
+    /// Each comes with the incarnation to audit, or with `None` while it is still taking stock of its own disk.
     pub fn unaudited(&self) -> BTreeMap<NodeId, Option<IncarnationId>> {
-        let members = self.members.read();
-        let answering = members.iter().filter(|(_, member)| self.state_of(member).answers());
-        let proofs = answering.filter_map(|(&id, member)| {
-            Some((id, &member.heard.as_ref().filter(|_| member.audited != member.incarnation())?.proof))
-        });
-        proofs.map(|(id, proof)| (id, (!proof.is_taking_stock).then_some(proof.incarnation))).collect()
+        let mut unaudited = BTreeMap::new();
+        for (&id, member) in self.members.read().iter() {
+            if let Some(Heard { proof, .. }) = &member.heard
+                && member.audited != Some(proof.incarnation)
+                && self.state_of(member).answers()
+            {
+                unaudited.insert(id, (!proof.is_taking_stock).then_some(proof.incarnation));
+            }
+        }
+        unaudited
     }
 
     pub fn note_audited(&self, id: NodeId, incarnation: IncarnationId) {
         self.members.write().entry(id).and_modify(|member| member.audited = Some(incarnation));
     }
 
-    /// Whether the node may have lost a shard that it took at `time` or later.
+    /// Whether the node has a new incarnation since `time`, and so may have lost a shard that it took then.
     pub fn has_restarted_since(&self, id: NodeId, time: Instant) -> bool {
         let members = self.members.read();
         members
             .get(&id)
             .and_then(|member| member.heard.as_ref())
             .is_some_and(|heard| heard.incarnated_at > time)
-    }
-
-    /// Whether a living node has taken over the address of this one, as after a wipe or with a new disk.
-    fn is_replaced(members: &BTreeMap<NodeId, Member>, id: NodeId) -> bool {
-        let address = &members[&id].record.address;
-        members
-            .iter()
-            .any(|(&other, member)| other != id && !member.record.dead && member.record.address == *address)
     }
 
     pub fn any_answers(&self) -> bool {
@@ -220,23 +208,34 @@ impl Cluster {
         self.members.read().values().all(|member| self.state_of(member).answers())
     }
 
+    pub fn has_suspects(&self) -> bool {
+        self.members.read().values().any(|member| self.state_of(member) == NodeState::Suspect)
+    }
+
     /// The nodes that are not dead.
     pub fn living(&self) -> BTreeSet<NodeId> {
         self.members.read().iter().filter(|(_, member)| !member.record.dead).map(|(&id, _)| id).collect()
     }
 
-    /// How many nodes the cluster has when all is well. A replaced disk does not count twice.
+    /// How many nodes the cluster has when all is well. It counts addresses, so a replaced disk does not count twice.
     pub fn width(&self) -> usize {
         BTreeSet::from_iter(self.members.read().values().map(|member| &member.record.address)).len()
     }
 
+    /// Whether a living node has taken over the address of this one, as after a wipe or with a new disk.
+    fn is_replaced(members: &BTreeMap<NodeId, Member>, id: NodeId) -> bool {
+        let address = &members[&id].record.address;
+        members
+            .iter()
+            .any(|(&other, member)| other != id && !member.record.dead && member.record.address == *address)
+    }
+
+    fn is_silent(&self, member: &Member) -> bool {
+        self.detector.is_silent(&member.liveness)
+    }
+
     fn state_of(&self, member: &Member) -> NodeState {
-        match member {
-            _ if member.record.dead => NodeState::Dead,
-            _ if member.failing || member.heard.is_none() || self.is_silent(member) => NodeState::Suspect,
-            _ if member.record.duty == Duty::Draining => NodeState::Draining,
-            _ => NodeState::Up,
-        }
+        self.detector.state(&member.record, member.heard.is_some(), &member.liveness)
     }
 
     fn describe(&self, id: NodeId, member: &Member) -> Node {
@@ -244,8 +243,26 @@ impl Cluster {
             address: NodeAddress { id, address: member.record.address.clone(), tls: member.record.tls },
             zone: member.record.zone.clone(),
             state: self.state_of(member),
-            duty: member.record.duty,
+            mode: member.record.mode,
             usage: member.usage().unwrap_or_default(),
+        }
+    }
+}
+
+#[cfg(test)]
+impl Node {
+    /// A node that is up and has a terabyte free, for tables of cases.
+    pub fn sample(number: u8, zone: Option<&str>) -> Self {
+        Self {
+            address: NodeAddress {
+                id: crate::catalog::fixtures::node(number),
+                address: number.to_string(),
+                tls: false,
+            },
+            zone: zone.map(Into::into),
+            state: NodeState::Up,
+            mode: NodeMode::Serving,
+            usage: Usage { free_bytes: 1 << 40, ..Usage::default() },
         }
     }
 }

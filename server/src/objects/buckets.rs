@@ -1,25 +1,24 @@
-//! Buckets.
+//! Makes, changes, lists and deletes buckets.
 
 use futures::{Stream, TryStreamExt};
 
-use super::{Error, MAX_ATTEMPTS, Objects};
+use super::{ObjectError, Objects};
 use crate::catalog::records::{Bucket, Object, Recode, Upload};
 use crate::catalog::{Batch, CatalogError, Row, Span, StartsWith};
-use crate::mirror::EVERYWHERE;
-use crate::stripes::Change;
+use crate::commit::Change;
+use crate::runtime::MAX_ATTEMPTS;
 
 impl Objects {
-    pub async fn create_bucket(&self, name: &String, bucket: &Bucket) -> Result<(), Error> {
-        let created =
-            self.publish_bucket(Batch::new().expect::<Bucket>(name, None).put(name, bucket)).await?;
-        created.then_some(()).ok_or(Error::BucketExists)
+    pub async fn create_bucket(&self, name: &String, bucket: &Bucket) -> Result<(), ObjectError> {
+        let created = self.commit_bucket(Batch::new().expect::<Bucket>(name, None).put(name, bucket)).await?;
+        created.then_some(()).ok_or(ObjectError::BucketExists)
     }
 
-    pub async fn bucket(&self, name: &String) -> Result<Bucket, Error> {
+    pub async fn bucket(&self, name: &String) -> Result<Bucket, ObjectError> {
         Ok(self.bucket_row(name).await?.record)
     }
 
-    /// Up to `limit` buckets whose names start with `prefix` and come after `after`.
+    /// The buckets whose names start with `prefix` and come after `after`.
     pub fn buckets(
         &self,
         prefix: &str,
@@ -28,29 +27,39 @@ impl Objects {
         self.catalog.scan(Span::under(&StartsWith(prefix)).after(&after))
     }
 
-    pub async fn amend_bucket(&self, name: &String, change: impl Fn(&mut Bucket)) -> Result<(), Error> {
+    pub async fn amend_bucket(&self, name: &String, change: impl Fn(&mut Bucket)) -> Result<(), ObjectError> {
+        self.amend_bucket_with(name, change, Batch::new()).await
+    }
+
+    /// Changes a bucket's record, and commits `more` in the same step.
+    pub async fn amend_bucket_with(
+        &self,
+        name: &String,
+        change: impl Fn(&mut Bucket),
+        more: Batch,
+    ) -> Result<(), ObjectError> {
         for _ in 0..MAX_ATTEMPTS {
             let mut row = self.bucket_row(name).await?;
             change(&mut row.record);
-            if self.publish_bucket(Batch::new().update(&row)).await? {
+            if self.commit_bucket(more.clone().update(&row)).await? {
                 return Ok(());
             }
         }
-        Err(Error::Contended)
+        Err(ObjectError::Contended)
     }
 
-    /// Unfinished multipart uploads go with the bucket.
-    pub async fn delete_bucket(&self, name: &String) -> Result<(), Error> {
+    /// Deletes an empty bucket, and aborts its unfinished multipart uploads.
+    pub async fn delete_bucket(&self, name: &String) -> Result<(), ObjectError> {
         let (objects, uploads) = (Span::<Object>::under(name), Span::<Upload>::under(name));
         for _ in 0..MAX_ATTEMPTS {
             let row = self.bucket_row(name).await?;
             if self.catalog.scan(objects.clone()).try_next().await?.is_some() {
-                return Err(Error::BucketNotEmpty);
+                return Err(ObjectError::BucketNotEmpty);
             }
             let mut unfinished = self.catalog.scan(uploads.clone());
             while let Some(upload) = unfinished.try_next().await? {
                 match self.abort_upload(&upload.key).await {
-                    Ok(()) | Err(Error::NoSuchUpload) => {}
+                    Ok(()) | Err(ObjectError::NoSuchUpload) => {}
                     Err(error) => return Err(error),
                 }
             }
@@ -58,18 +67,18 @@ impl Objects {
                 .expect_unchanged(&row)
                 .expect_empty(objects.clone())
                 .expect_empty(uploads.clone());
-            if self.publish_bucket(batch.delete::<Bucket>(name).delete::<Recode>(name)).await? {
+            if self.commit_bucket(batch.delete::<Bucket>(name).delete::<Recode>(name)).await? {
                 return Ok(());
             }
         }
-        Err(Error::Contended)
+        Err(ObjectError::Contended)
     }
 
-    pub(super) async fn publish_bucket(&self, batch: Batch) -> Result<bool, Error> {
-        Ok(self.stripes.publish(Change::new(batch, EVERYWHERE)).await?)
+    async fn commit_bucket(&self, batch: Batch) -> Result<bool, ObjectError> {
+        Ok(self.committer.commit(Change::new(batch)).await?)
     }
 
-    pub(super) async fn bucket_row(&self, name: &String) -> Result<Row<Bucket>, Error> {
-        self.catalog.get(name).await?.ok_or(Error::NoSuchBucket)
+    async fn bucket_row(&self, name: &String) -> Result<Row<Bucket>, ObjectError> {
+        self.catalog.get(name).await?.ok_or(ObjectError::NoSuchBucket)
     }
 }

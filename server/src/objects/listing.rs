@@ -2,18 +2,19 @@
 
 use fano_protocol::UploadId;
 
-use super::{Error, Objects};
+use super::{ObjectError, Objects};
 use crate::catalog::records::{Object, Upload};
 use crate::catalog::{Row, Span, StartsWith, Table};
 
+/// A request for one page.
 pub struct Listing<'a> {
     pub bucket: &'a String,
     pub prefix: &'a str,
-    /// Empty for none.
+    /// If this is empty, nothing is rolled up.
     pub delimiter: &'a str,
-    /// The last key or folder of the page before. Empty for the first.
+    /// The last key or folder of the page before. It is empty for the first page.
     pub after: &'a str,
-    /// Entries and folders together.
+    /// The most entries and folders, together, that the page may have.
     pub limit: usize,
 }
 
@@ -39,17 +40,17 @@ impl Objects {
         &self,
         listing: &Listing<'_>,
         describe: impl Fn(Row<Object>) -> T,
-    ) -> Result<Page<T>, Error> {
+    ) -> Result<Page<T>, ObjectError> {
         let span = Span::all().after(&(listing.bucket, listing.after));
         self.page(listing, span, |row| &row.key.key, describe).await
     }
 
-    /// With `after_upload`, also the later uploads of the key `listing.after` itself.
+    /// With `after_upload`, the page starts with the later uploads of the key `listing.after` itself.
     pub async fn list_uploads(
         &self,
         listing: &Listing<'_>,
         after_upload: Option<UploadId>,
-    ) -> Result<Page<Row<Upload>>, Error> {
+    ) -> Result<Page<Row<Upload>>, ObjectError> {
         let span = Span::<Upload>::all().after(&((listing.bucket, listing.after), after_upload));
         self.page(listing, span, |row| &row.key.0.key, |row| row).await
     }
@@ -60,7 +61,7 @@ impl Objects {
         span: Span<R>,
         key_of: fn(&Row<R>) -> &String,
         describe: impl Fn(Row<R>) -> T,
-    ) -> Result<Page<T>, Error> {
+    ) -> Result<Page<T>, ObjectError> {
         self.bucket(listing.bucket).await?;
         let under = |prefix| (listing.bucket, StartsWith(prefix));
         let mut span = span.starting_at(&under(listing.prefix)).through(&under(listing.prefix));

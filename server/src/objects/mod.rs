@@ -1,10 +1,13 @@
-//! Buckets, objects and multipart uploads. This layer knows names and what they point at, but nothing
-//! of HTTP, and nothing of where shards are.
+//! What a name means: buckets, objects and multipart uploads. This layer knows nothing of HTTP.
+//!
+//! Every change reads the records that it depends on, and commits on condition that they are unchanged. If another
+//! change got in first, it reads them again, up to [`MAX_ATTEMPTS`] times.
 
 mod buckets;
-mod expiry;
+mod codes;
+mod error;
 mod listing;
-mod lost;
+mod locate;
 mod multipart;
 mod patch;
 mod recode;
@@ -13,79 +16,48 @@ use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
 use std::sync::Arc;
 
-use fano_codes::Spec;
-use fano_protocol::admin::Location;
+use bytes::Bytes;
+use fano_protocol::UploadId;
 use fano_protocol::node::Purpose;
+use futures::Stream;
 use tokio::sync::{Mutex, MutexGuard};
 
+pub use self::codes::Codes;
+pub use self::error::ObjectError;
 pub use self::listing::{Listing, Page};
 pub use self::patch::Patch;
-pub use self::recode::Recoder;
+pub use self::recode::Setback;
 use crate::catalog::records::{Bucket, Garbage, Object, ObjectName};
-use crate::catalog::{Batch, Catalog, CatalogError, Row};
-use crate::stripes::{self, Change, Codec, Contents, Pin, Staged, Stripes};
+use crate::catalog::{Batch, Catalog, Codec, Row};
+use crate::commit::{Change, Committer, InFlight, Pin, Staged};
+use crate::data::{Contents, DataError, Patcher, Reader, Writer};
+use crate::replication::Replicator;
+use crate::runtime::MAX_ATTEMPTS;
 
-/// S3's limit on an object.
+/// These two are S3's limits.
 pub const MAX_OBJECT_BYTES: u64 = 5 << 40;
 pub const MAX_PARTS: u16 = 10_000;
-/// How often a change is tried again after another got in first.
-const MAX_ATTEMPTS: usize = 32;
 const NAME_LOCKS: usize = 1024;
 
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error("the bucket does not exist")]
-    NoSuchBucket,
-    #[error("the object does not exist")]
-    NoSuchObject,
-    #[error("the multipart upload does not exist; it may have been completed or aborted")]
-    NoSuchUpload,
-    #[error("the bucket exists already")]
-    BucketExists,
-    #[error("the bucket is not empty")]
-    BucketNotEmpty,
-    /// With the name of the condition.
-    #[error("the object is not as the request's condition requires")]
-    PreconditionFailed(&'static str),
-    #[error("too many requests are changing the same thing; try again")]
-    Contended,
-    #[error("the object has {0} bytes, so this would leave a hole")]
-    Hole(u64),
-    #[error("the object has {0} bytes, so that is where an append must start")]
-    NotTheEnd(u64),
-    #[error("the object is in as many {0} as it may be; a copy of it is in one piece again")]
-    Fragmented(&'static str),
-    #[error("an object may have at most 5 TiB")]
-    TooLarge,
-    #[error("the bucket has never been recoded")]
-    NoSuchRecode,
-    /// The request's own choice of code is at fault, not the state of the cluster.
-    #[error("{0}")]
-    BadCode(stripes::Error),
-    #[error(transparent)]
-    Stripes(#[from] stripes::Error),
-}
-
-impl From<CatalogError> for Error {
-    fn from(error: CatalogError) -> Self {
-        Self::Stripes(error.into())
-    }
-}
-
 /// Decides, from the object that is there now, whether a write may go ahead.
-pub type Condition<'a> = &'a (dyn Fn(Option<&Object>) -> Result<(), Error> + Sync);
+pub type Condition<'a> = &'a (dyn Fn(Option<&Object>) -> Result<(), ObjectError> + Sync);
 
 pub struct Objects {
     catalog: Catalog,
-    pub stripes: Arc<Stripes>,
-    default_code: Spec,
-    /// Lines up writers of one name, who would otherwise keep overtaking each other. The catalog's checks
-    /// are what makes it correct.
+    codes: Codes,
+    in_flight: Arc<InFlight>,
+    committer: Arc<Committer>,
+    replicator: Arc<Replicator>,
+    reader: Arc<Reader>,
+    writer: Arc<Writer>,
+    patcher: Patcher,
+    /// These line up this server's writers of one name, who would otherwise keep overtaking each other. They only save
+    /// work: the catalog's checks are what makes a change correct.
     name_locks: Vec<Mutex<()>>,
     hasher: RandomState,
 }
 
-/// An object whose contents stay readable for as long as this is held.
+/// An object whose contents stay readable for as long as this is held, even if it is deleted or replaced.
 pub struct Opened {
     pub object: Arc<Object>,
     pub codec: Arc<Codec>,
@@ -93,45 +65,37 @@ pub struct Opened {
 }
 
 impl Objects {
-    pub fn new(catalog: Catalog, stripes: Arc<Stripes>, default_code: Spec) -> Self {
-        let name_locks = (0..NAME_LOCKS).map(|_| Mutex::default()).collect();
-        Self { catalog, stripes, default_code, name_locks, hasher: RandomState::new() }
+    pub fn new(
+        catalog: Catalog,
+        in_flight: Arc<InFlight>,
+        committer: Arc<Committer>,
+        replicator: Arc<Replicator>,
+        codes: Codes,
+        (reader, writer, patcher): (Arc<Reader>, Arc<Writer>, Patcher),
+    ) -> Self {
+        let (name_locks, hasher) = ((0..NAME_LOCKS).map(|_| Mutex::default()).collect(), RandomState::new());
+        Self { catalog, codes, in_flight, committer, replicator, reader, writer, patcher, name_locks, hasher }
     }
 
-    /// The request's code, or else the bucket's, or else the server's.
-    pub async fn code_for(&self, bucket: &Bucket, requested: Option<&Spec>) -> Result<Arc<Codec>, Error> {
-        match (requested, bucket.code) {
-            (Some(spec), _) => self.requested_code(spec).await,
-            (None, Some(id)) => Ok(self.stripes.codecs.get(id).await?),
-            (None, None) => Ok(self.stripes.codecs.choose(&self.default_code).await?),
-        }
+    pub fn codes(&self) -> &Codes {
+        &self.codes
     }
 
-    pub async fn requested_code(&self, spec: &Spec) -> Result<Arc<Codec>, Error> {
-        self.stripes.codecs.choose(spec).await.map_err(|error| match error {
-            stripes::Error::TooWide { .. } => Error::BadCode(error),
-            _ => error.into(),
-        })
+    pub async fn head(&self, name: &ObjectName) -> Result<Object, ObjectError> {
+        self.current(name).await?.map(|row| row.record).ok_or(ObjectError::NoSuchObject)
     }
 
-    pub async fn head(&self, name: &ObjectName) -> Result<Object, Error> {
-        self.current(name).await?.map(|row| row.record).ok_or(Error::NoSuchObject)
-    }
-
-    pub async fn exists(&self, name: &ObjectName) -> Result<bool, Error> {
+    pub async fn exists(&self, name: &ObjectName) -> Result<bool, ObjectError> {
         Ok(self.current(name).await?.is_some())
     }
 
-    pub async fn open(&self, name: &ObjectName) -> Result<Opened, Error> {
-        self.pinned(self.head(name).await?).await
+    pub async fn open(&self, name: &ObjectName) -> Result<Opened, ObjectError> {
+        let object = self.head(name).await?;
+        let pin = self.in_flight.pin_at(object.upload, object.generation());
+        Ok(Opened { codec: self.codes.get(object.code).await?, object: object.into(), pin })
     }
 
-    async fn pinned(&self, object: Object) -> Result<Opened, Error> {
-        let pin = self.stripes.pins.pin_at(object.upload, object.version());
-        Ok(Opened { codec: self.stripes.codecs.get(object.code).await?, object: object.into(), pin })
-    }
-
-    pub async fn read(&self, opened: &Opened, range: Range<u64>) -> Result<Contents, Error> {
+    pub async fn read(&self, opened: &Opened, range: Range<u64>) -> Result<Contents, ObjectError> {
         self.read_for(Purpose::Client, opened, range).await
     }
 
@@ -140,75 +104,84 @@ impl Objects {
         purpose: Purpose,
         opened: &Opened,
         range: Range<u64>,
-    ) -> Result<Contents, Error> {
-        Ok(self
-            .stripes
-            .read(opened.pin.clone(), &opened.codec, opened.object.clone(), range, purpose)
-            .await?)
+    ) -> Result<Contents, ObjectError> {
+        let Opened { object, codec, pin } = opened;
+        Ok(self.reader.read(pin.clone(), codec.clone(), object.clone(), range, purpose).await?)
+    }
+
+    /// Writes a client's bytes as a new part of `upload`. Nothing is visible until [`Objects::put`] or
+    /// [`Objects::add_part`] commits that part.
+    pub async fn stage<E: From<DataError>>(
+        &self,
+        upload: UploadId,
+        codec: &Arc<Codec>,
+        size_hint: Option<u64>,
+        body: impl Stream<Item = Result<Bytes, E>>,
+    ) -> Result<Staged, E> {
+        self.writer.write(upload.random_part(), codec, Purpose::Client, size_hint, body).await
     }
 
     /// Lets a conditional write fail before its body is sent. [`Objects::put`] checks again.
-    pub async fn check(&self, name: &ObjectName, condition: Condition<'_>) -> Result<(), Error> {
-        condition(self.current(name).await?.as_ref().map(|row| &row.record))
+    pub async fn check(&self, name: &ObjectName, condition: Condition<'_>) -> Result<(), ObjectError> {
+        self.current_if(name, condition).await.map(drop)
     }
 
-    /// Makes `object`, whose one part is `staged`, the contents of `name`.
+    /// Makes `object`, whose one part is `staged`, the contents of `name`. Once this returns, the write is durable.
     pub async fn put(
         &self,
         name: &ObjectName,
         object: &Object,
         staged: &Staged,
         condition: Condition<'_>,
-    ) -> Result<(), Error> {
+    ) -> Result<(), ObjectError> {
+        let names_the_part =
+            object.part_ids().all(|part| part == staged.upload().part(staged.extent().serial));
+        assert!(
+            names_the_part && object.bytes() == staged.extent().bytes,
+            "invariant 4: an object names what was written"
+        );
         let _turn = self.lock(name).await;
         for _ in 0..MAX_ATTEMPTS {
-            if staged.commit(self.replacing(name, Some(object), condition).await?).await? {
+            let change = self.replacing(name, self.current_if(name, condition).await?, Some(object)).await?;
+            if self.committer.commit_staged(staged, change).await? {
                 return Ok(());
             }
         }
-        Err(Error::Contended)
+        Err(ObjectError::Contended)
     }
 
-    /// Succeeds if there is no such object, unless `condition` objects.
-    pub async fn delete(&self, name: &ObjectName, condition: Condition<'_>) -> Result<(), Error> {
+    /// Deleting an object that does not exist succeeds, unless `condition` objects.
+    pub async fn delete(&self, name: &ObjectName, condition: Condition<'_>) -> Result<(), ObjectError> {
         let _turn = self.lock(name).await;
         for _ in 0..MAX_ATTEMPTS {
-            if self.stripes.publish(self.replacing(name, None, condition).await?).await? {
+            let change = self.replacing(name, self.current_if(name, condition).await?, None).await?;
+            if self.committer.commit(change).await? {
                 return Ok(());
             }
         }
-        Err(Error::Contended)
+        Err(ObjectError::Contended)
     }
 
     /// Changes what is recorded about an object. `change` must leave its contents alone.
     pub async fn amend(
         &self,
         name: &ObjectName,
-        change: impl Fn(&mut Object) -> Result<(), Error>,
-    ) -> Result<Object, Error> {
+        change: impl Fn(&mut Object) -> Result<(), ObjectError>,
+    ) -> Result<Object, ObjectError> {
         let _turn = self.lock(name).await;
         for _ in 0..MAX_ATTEMPTS {
-            let mut row = self.current(name).await?.ok_or(Error::NoSuchObject)?;
+            let mut row = self.current(name).await?.ok_or(ObjectError::NoSuchObject)?;
             change(&mut row.record)?;
-            let copies = self.stripes.codecs.get(row.record.code).await?.distance;
-            if self.stripes.publish(Change::new(Batch::new().update(&row), copies)).await? {
+            let distance = self.codes.get(row.record.code).await?.distance;
+            if self.committer.commit(Change::new(Batch::new().update(&row)).at_distance(distance)).await? {
                 return Ok(row.record);
             }
         }
-        Err(Error::Contended)
+        Err(ObjectError::Contended)
     }
 
-    pub async fn locate(&self, name: &ObjectName) -> Result<Location, Error> {
-        let Opened { object, codec, pin: _pin } = self.open(name).await?;
-        let mut stripes = Vec::new();
-        for part in object.part_ids() {
-            stripes.extend(self.stripes.locations(part, &codec).await?);
-        }
-        Ok(Location { code: codec.spec.clone(), stripes })
-    }
-
-    /// Fails if the bucket is missing too.
-    async fn current(&self, name: &ObjectName) -> Result<Option<Row<Object>>, Error> {
+    /// The object's row, or `None` if its bucket has no such object. It fails if there is no such bucket.
+    async fn current(&self, name: &ObjectName) -> Result<Option<Row<Object>>, ObjectError> {
         let row = self.catalog.get::<Object>(name).await?;
         if row.is_none() {
             self.bucket(&name.bucket).await?;
@@ -216,47 +189,58 @@ impl Objects {
         Ok(row)
     }
 
-    /// Makes `name` hold `new`, or nothing, provided that it stays as it is now, and marks its present
-    /// contents as garbage.
-    async fn replacing(
+    async fn current_if(
         &self,
         name: &ObjectName,
-        new: Option<&Object>,
         condition: Condition<'_>,
-    ) -> Result<Change, Error> {
+    ) -> Result<Option<Row<Object>>, ObjectError> {
         let row = self.current(name).await?;
         condition(row.as_ref().map(|row| &row.record))?;
-        self.replacing_row(name, row, new).await
+        Ok(row)
     }
 
-    async fn replacing_row(
+    /// The change that makes `name` hold `new`, or nothing, provided that it still holds `row`. It also marks the old
+    /// contents as garbage, which is the record on which the collector later frees them.
+    async fn replacing(
         &self,
         name: &ObjectName,
         row: Option<Row<Object>>,
         new: Option<&Object>,
-    ) -> Result<Change, Error> {
-        let old = row.as_ref().map(|row| &row.record);
-        let batch = Batch::new()
-            .expect_present::<Bucket>(&name.bucket)
-            .expect::<Object>(name, row.as_ref().map(|row| row.revision));
-        let batch = old.iter().fold(batch, |batch, old| batch.put(&(old.upload, None), &Garbage::whole()));
+    ) -> Result<Change, ObjectError> {
+        let (old, revision) = row.map(|row| (row.record, row.revision)).unzip();
+        let batch = Batch::new().expect_present::<Bucket>(&name.bucket).expect::<Object>(name, revision);
         let batch = match new {
             Some(new) => batch.put(name, new),
             None => batch.delete::<Object>(name),
         };
-        // As many copies as the old record has too, or one of those could outlive them.
-        // This may be a deletion that is sent again, because the first try left too few.
-        let is_mirrored = self.stripes.mirror.is_current() && !self.catalog.is_shared();
-        let mut copies = match old.or(new) {
-            None if !is_mirrored => self.stripes.codecs.greatest_distance().await?,
-            _ => 0,
-        };
-        for object in old.into_iter().chain(new) {
-            copies = self.stripes.codecs.get(object.code).await?.distance.max(copies);
+        let change = Change::new(batch).at_distance(self.distance_to_replace(old.as_ref(), new).await?);
+        let Some(old) = old else { return Ok(change) };
+        assert!(
+            new.is_none_or(|new| new.upload != old.upload),
+            "invariant 7: no live object is marked as garbage"
+        );
+        Ok(change
+            .and(|batch| batch.put(&(old.upload, None), &Garbage::whole()))
+            .holding(self.in_flight.pin(old.upload)))
+    }
+
+    /// The distance that a record's replacement is replicated for. It gets at least as many replicas as the old record
+    /// has, since one of those could otherwise outlive all of its own, and bring the old object back.
+    async fn distance_to_replace(
+        &self,
+        old: Option<&Object>,
+        new: Option<&Object>,
+    ) -> Result<usize, ObjectError> {
+        // Deleting nothing may be the retry of a deletion that left too few tombstones, of an object whose code is no
+        // longer known. Only a lone server whose replicas are current can rule that out.
+        if old.is_none() && new.is_none() && (self.catalog.is_shared() || !self.replicator.is_current()) {
+            return Ok(self.codes.greatest_distance().await?);
         }
-        let mut change = Change::new(batch, copies);
-        change.pins.extend(old.map(|old| self.stripes.pins.pin(old.upload)));
-        Ok(change)
+        let mut distance = 0;
+        for object in old.into_iter().chain(new) {
+            distance = self.codes.get(object.code).await?.distance.max(distance);
+        }
+        Ok(distance)
     }
 
     async fn lock(&self, name: &ObjectName) -> MutexGuard<'_, ()> {

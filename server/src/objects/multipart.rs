@@ -7,38 +7,41 @@
 use fano_protocol::UploadId;
 use futures::{StreamExt, TryStreamExt};
 
-use super::{Condition, Error, MAX_ATTEMPTS, Objects};
-use crate::catalog::records::{Bucket, Garbage, Object, ObjectName, Upload, UploadedPart};
+use super::{Condition, ObjectError, Objects};
+use crate::catalog::records::{Bucket, Garbage, Object, Upload, UploadName, UploadedPart};
 use crate::catalog::{Batch, Span};
-use crate::stripes::{Change, Staged};
-
-type UploadName = (ObjectName, UploadId);
+use crate::commit::{Change, Staged};
+use crate::runtime::MAX_ATTEMPTS;
 
 impl Objects {
-    pub async fn start_upload(&self, name: &UploadName, upload: &Upload) -> Result<(), Error> {
+    pub async fn start_upload(&self, name: &UploadName, upload: &Upload) -> Result<(), ObjectError> {
         let started = self
             .catalog
             .commit(Batch::new().expect_present::<Bucket>(&name.0.bucket).put(name, upload))
             .await?;
-        started.map(drop).ok_or(Error::NoSuchBucket)
+        started.map(drop).ok_or(ObjectError::NoSuchBucket)
     }
 
-    pub async fn upload(&self, name: &UploadName) -> Result<Upload, Error> {
+    pub async fn upload(&self, name: &UploadName) -> Result<Upload, ObjectError> {
         match self.catalog.get::<Upload>(name).await? {
             Some(row) => Ok(row.record),
-            None => self.bucket(&name.0.bucket).await.and(Err(Error::NoSuchUpload)),
+            None => self.bucket(&name.0.bucket).await.and(Err(ObjectError::NoSuchUpload)),
         }
     }
 
-    /// Takes the place of any earlier part with the same number.
+    /// Commits a staged part. It takes the place of any earlier part with the same number.
     pub async fn add_part(
         &self,
         name: &UploadName,
         part: &UploadedPart,
         staged: &Staged,
-    ) -> Result<(), Error> {
+    ) -> Result<(), ObjectError> {
         let batch = Batch::new().expect_present::<Upload>(name).put(&(name.1, part.part.number), part);
-        if staged.commit(Change::new(batch, 0)).await? { Ok(()) } else { Err(Error::NoSuchUpload) }
+        if self.committer.commit_staged(staged, Change::new(batch)).await? {
+            Ok(())
+        } else {
+            Err(ObjectError::NoSuchUpload)
+        }
     }
 
     /// Up to `limit` parts with numbers above `after`.
@@ -47,7 +50,7 @@ impl Objects {
         upload: UploadId,
         after: u16,
         limit: usize,
-    ) -> Result<Vec<UploadedPart>, Error> {
+    ) -> Result<Vec<UploadedPart>, ObjectError> {
         let rows = self.catalog.scan(Span::<UploadedPart>::under(&upload).after(&(upload, after)));
         Ok(rows.take(limit).map_ok(|row| row.record).try_collect().await?)
     }
@@ -58,31 +61,36 @@ impl Objects {
         name: &UploadName,
         object: &Object,
         condition: Condition<'_>,
-    ) -> Result<(), Error> {
+    ) -> Result<(), ObjectError> {
         let unused = Garbage::sparing(object.parts.iter().map(|part| part.extent.serial).collect());
-        self.stripes.check_parts(&unused.spared.iter().map(|&serial| name.1.part(serial)).collect()).await?;
+        self.committer
+            .check_readable(&unused.spared.iter().map(|&serial| name.1.part(serial)).collect())
+            .await?;
         let _turn = self.lock(&name.0).await;
         for _ in 0..MAX_ATTEMPTS {
-            let change = self.replacing(&name.0, Some(object), condition).await;
-            // Asked second: if this upload has just completed, the object that is there is its own.
+            let row = self.current_if(&name.0, condition).await;
+            // The upload is looked up after the object. If it still exists, it had not completed when the object was
+            // read, so the object that this marks as garbage is not the upload's own.
             self.upload(name).await?;
-            if self.stripes.publish(change?.and(|batch| ending(batch, name, &unused))).await? {
+            let change = self.replacing(&name.0, row?, Some(object)).await?;
+            if self.committer.commit(change.and(|batch| ending(batch, name, &unused))).await? {
                 return Ok(());
             }
         }
-        Err(Error::Contended)
+        Err(ObjectError::Contended)
     }
 
-    pub async fn abort_upload(&self, name: &UploadName) -> Result<(), Error> {
+    pub async fn abort_upload(&self, name: &UploadName) -> Result<(), ObjectError> {
         self.upload(name).await?;
         self.catalog
             .commit(ending(Batch::new(), name, &Garbage::whole()))
             .await?
             .map(drop)
-            .ok_or(Error::NoSuchUpload)
+            .ok_or(ObjectError::NoSuchUpload)
     }
 }
 
+/// Adds the end of an upload to `batch`: its record goes, and the parts that `unused` covers become garbage.
 fn ending(batch: Batch, name: &UploadName, unused: &Garbage) -> Batch {
     batch.expect_present::<Upload>(name).delete::<Upload>(name).put(&(name.1, None), unused)
 }

@@ -2,6 +2,7 @@
 //!
 //! Bytes within the object change in their stripes. Bytes past its end become a part of their own.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -9,33 +10,39 @@ use fano_protocol::node::Purpose;
 use fano_protocol::{PartId, now_ms};
 use futures::stream;
 
-use super::{Condition, Error, MAX_ATTEMPTS, MAX_OBJECT_BYTES, MAX_PARTS, Objects};
+use super::{Condition, MAX_OBJECT_BYTES, MAX_PARTS, ObjectError, Objects};
 use crate::catalog::records::{Garbage, Object, ObjectName, Part};
-use crate::catalog::{Batch, Row};
-use crate::stripes::{self, Staged};
+use crate::catalog::{Batch, Codec, Row};
+use crate::commit::Staged;
+use crate::data::DataError;
+use crate::runtime::MAX_ATTEMPTS;
 
-/// With this many and the most parts, an object's record stays within what etcd takes.
+/// With this many patched shards and the most parts, an object's record stays within what etcd takes.
 const MAX_PATCHED_SHARDS: usize = 25_000;
 
 pub struct Patch<'a> {
     pub offset: u64,
-    /// Never none.
+    /// There is at least one byte.
     pub bytes: Bytes,
-    /// It must start at the object's end.
+    /// An append must start at the object's end.
     pub is_append: bool,
     pub condition: Condition<'a>,
 }
 
 impl Patch<'_> {
-    fn check(&self, object: &Object) -> Result<(), Error> {
+    fn check(&self, object: &Object) -> Result<(), ObjectError> {
         (self.condition)(Some(object))?;
         let (size, end) = (object.bytes(), self.offset.saturating_add(self.bytes.len() as u64));
-        match () {
-            () if self.is_append && self.offset != size => Err(Error::NotTheEnd(size)),
-            () if self.offset > size => Err(Error::Hole(size)),
-            () if end > MAX_OBJECT_BYTES => Err(Error::TooLarge),
-            () if end > size && object.parts.len() >= MAX_PARTS.into() => Err(Error::Fragmented("parts")),
-            () => Ok(()),
+        if self.is_append && self.offset != size {
+            Err(ObjectError::NotTheEnd(size))
+        } else if self.offset > size {
+            Err(ObjectError::Hole(size))
+        } else if end > MAX_OBJECT_BYTES {
+            Err(ObjectError::TooLarge)
+        } else if end > size && object.parts.len() >= MAX_PARTS.into() {
+            Err(ObjectError::Fragmented("parts"))
+        } else {
+            Ok(())
         }
     }
 }
@@ -47,42 +54,48 @@ impl Objects {
         name: &ObjectName,
         patch: &Patch<'_>,
         relabel: impl Fn(&mut Object),
-    ) -> Result<Object, Error> {
+    ) -> Result<Object, ObjectError> {
         let _turn = self.lock(name).await;
         for attempt in 0..MAX_ATTEMPTS as u64 {
-            let row = self.current(name).await?.ok_or(Error::NoSuchObject)?;
+            let row = self.current(name).await?.ok_or(ObjectError::NoSuchObject)?;
             patch.check(&row.record)?;
             if let Some(object) = self.try_patch(row, patch, &relabel).await? {
                 return Ok(object);
             }
-            // Servers that patch one object in step would keep overtaking the same one.
+            // Without a random pause, of two servers that patch one object in step the same one would always lose.
             tokio::time::sleep(Duration::from_millis(fastrand::u64(..=2 * attempt))).await;
         }
-        Err(Error::Contended)
+        Err(ObjectError::Contended)
     }
 
-    /// `None` if the object or one of its stripes has changed meanwhile.
+    /// Returns `None` if the object or one of its stripes has changed meanwhile.
     async fn try_patch(
         &self,
         mut row: Row<Object>,
         patch: &Patch<'_>,
         relabel: &impl Fn(&mut Object),
-    ) -> Result<Option<Object>, Error> {
+    ) -> Result<Option<Object>, ObjectError> {
         let object = &mut row.record;
         let mut beyond = patch.bytes.clone();
         let within = beyond.split_to(beyond.len().min((object.bytes() - patch.offset) as usize));
-        let Some(change) = self.stripes.patch(object, patch.offset, within).await? else { return Ok(None) };
+        let codec = self.codes.get(object.code).await?;
+        let Some(change) = self.patcher.patch(&self.in_flight, &codec, object, patch.offset, within).await?
+        else {
+            return Ok(None);
+        };
         if object.patched.values().map(|data| data.len()).sum::<usize>() > MAX_PATCHED_SHARDS {
-            return Err(Error::Fragmented("patched places"));
+            return Err(ObjectError::Fragmented("patched places"));
         }
-        let appended = if beyond.is_empty() { None } else { Some(self.stage_tail(object, beyond).await?) };
+        let appended =
+            if beyond.is_empty() { None } else { Some(self.stage_tail(object, &codec, beyond).await?) };
 
         object.parts.retain(|part| part.extent.bytes > 0);
         object.parts.extend(appended.iter().map(|staged| Part {
             number: 0,
-            extent: staged.extent,
+            extent: staged.extent(),
             checksum: None,
         }));
+        // A patched object counts as a multipart one whose checksums are unknown.
         for (number, part) in (1..).zip(&mut object.parts) {
             (part.number, part.checksum) = (number, None);
         }
@@ -91,21 +104,27 @@ impl Objects {
 
         let change = change.and(|batch| batch.update(&row));
         let committed = match appended {
-            Some(staged) => staged.commit(change).await?,
-            None => self.stripes.publish(change).await?,
+            Some(staged) => self.committer.commit_staged(&staged, change).await?,
+            None => self.committer.commit(change).await?,
         };
         Ok(committed.then_some(row.record))
     }
 
-    async fn stage_tail(&self, object: &Object, bytes: Bytes) -> Result<Staged, Error> {
-        let (id, codec) = (object.upload.random_part(), self.stripes.codecs.get(object.code).await?);
+    async fn stage_tail(
+        &self,
+        object: &Object,
+        codec: &Arc<Codec>,
+        bytes: Bytes,
+    ) -> Result<Staged, ObjectError> {
+        let id = object.upload.random_part();
         self.spare(id).await?;
-        let (length, body) = (bytes.len() as u64, stream::iter([Ok::<_, stripes::Error>(bytes)]));
-        Ok(self.stripes.write(id, &codec, Purpose::Update, Some(length), body).await?)
+        let (length, body) = (bytes.len() as u64, stream::iter([Ok::<_, DataError>(bytes)]));
+        Ok(self.writer.write(id, codec, Purpose::Update, Some(length), body).await?)
     }
 
-    /// A multipart upload ends with a mark over every part that it does not name, which would take in this one.
-    async fn spare(&self, part: PartId) -> Result<(), Error> {
+    /// Exempts a new part from the object's garbage mark, if there still is one. A multipart upload ends with a mark
+    /// over every part that it does not name, and that would take in a part which is appended later.
+    async fn spare(&self, part: PartId) -> Result<(), ObjectError> {
         for _ in 0..MAX_ATTEMPTS {
             let Some(mut mark) = self.catalog.get::<Garbage>(&(part.upload(), None)).await? else {
                 return Ok(());
@@ -116,6 +135,6 @@ impl Objects {
                 return Ok(());
             }
         }
-        Err(Error::Contended)
+        Err(ObjectError::Contended)
     }
 }

@@ -1,116 +1,147 @@
-//! Compares what nodes hold with what the catalog says that they do.
+//! Compares what nodes hold with what the catalog says that they hold. This is invariant 2 of `docs/safety.md`.
 //!
-//! Between two starts a folder may be restored from a snapshot, swapped for a copy or lose its last writes, and no
-//! counter shows all of that. So each incarnation of a node is audited before its shards count. One scan of the stripes
-//! serves all nodes that are due, and reads no shard that is where it should be.
+//! Between two starts, a node's folder may be restored from a snapshot, be swapped for a copy, or lose its last writes.
+//! No counter shows all of that. So each incarnation of a node is audited before its shards count. One scan of the
+//! stripes serves all the nodes that are due, and reads no shard that is where it should be.
 
 use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
 use std::time::Duration;
 
 use fano_client::NodeError;
-use fano_protocol::node::{Fence, ListedShard, NodeAddress};
+use fano_protocol::node::{ListedShard, NodeAddress};
 use fano_protocol::{IncarnationId, NodeId, ShardId};
 use futures::TryStreamExt;
 
 use crate::catalog::records::Stripe;
-use crate::catalog::{CatalogError, Row, Span};
-use crate::stripes::Stripes;
+use crate::catalog::{Catalog, CatalogError, Row, Span};
+use crate::cluster::Cluster;
+use crate::commit::DamageTracker;
+use crate::runtime::{Pause, Progress, Worker};
 
+/// A node counts as suspect until it is audited, so the auditor looks for work often. Looking costs no I/O.
 const POLL_PAUSE: Duration = Duration::from_millis(50);
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 const VERIFIED_AT_ONCE: usize = 256;
 
-/// The audit of one node.
-struct Audit<'a> {
-    stripes: &'a Stripes,
-    node: NodeAddress,
-    incarnation: IncarnationId,
-    /// The part of its inventory that the scan has yet to pass.
-    page: VecDeque<ListedShard>,
-    is_last_page: bool,
-    /// Stripes whose shard it did not list. They may only be newer than the page, so the node is asked again.
-    doubted: Vec<Row<Stripe>>,
+pub struct Auditor {
+    catalog: Catalog,
+    cluster: Arc<Cluster>,
+    damage: Arc<DamageTracker>,
 }
 
 #[derive(Debug, thiserror::Error)]
-enum AuditError {
-    #[error(transparent)]
-    Node(#[from] NodeError),
-    #[error("it did not answer for every shard")]
-    Incomplete,
+pub enum AuditError {
+    #[error("cannot audit node {0}: {1}")]
+    Node(String, NodeError),
+    #[error("node {0} did not answer for every shard")]
+    Incomplete(String),
     #[error(transparent)]
     Catalog(#[from] CatalogError),
 }
 
-/// Never returns.
-pub async fn keep_auditing(stripes: &Stripes) {
-    loop {
-        let is_done = audit_those_due(stripes).await.unwrap_or_else(|error| {
-            tracing::warn!("cannot audit the nodes: {error}");
-            false
-        });
-        tokio::time::sleep(if is_done { POLL_PAUSE } else { RETRY_PAUSE }).await;
+impl Worker for Auditor {
+    const NAME: &'static str = "audit";
+    type Error = AuditError;
+
+    /// A node whose audit fails holds up no other. It is tried again in the next step.
+    async fn step(&mut self, progress: &Progress) -> Result<Pause, AuditError> {
+        let (mut audits, mut outcome) = (self.audits_due(), Ok(Pause::of(POLL_PAUSE)));
+        if audits.is_empty() {
+            return outcome;
+        }
+        progress.report(format!("auditing {} nodes", audits.len()));
+        let mut rows = self.catalog.scan(Span::<Stripe>::all());
+        while !audits.is_empty()
+            && let Some(row) = rows.try_next().await?
+        {
+            for (index, placement) in row.record.placements().filter(|(_, placement)| !placement.damaged) {
+                if let Some(audit) = audits.get_mut(&placement.node)
+                    && let Err(error) = audit.expect(&row, row.key.shard(index, placement.attempt)).await
+                {
+                    outcome = Err(error);
+                    audits.remove(&placement.node);
+                }
+            }
+        }
+        for (id, mut audit) in audits {
+            match audit.settle_doubts().await {
+                Ok(()) => {
+                    self.cluster.note_audited(id, audit.incarnation);
+                    progress.report(format!("audited node {}", audit.node.address));
+                }
+                Err(error) => outcome = Err(error),
+            }
+        }
+        outcome
+    }
+
+    fn pause_after_error(&self) -> Pause {
+        Pause::of(RETRY_PAUSE)
     }
 }
 
-/// False if some node has to be tried again.
-async fn audit_those_due(stripes: &Stripes) -> Result<bool, CatalogError> {
-    let begin = |(id, incarnation): (NodeId, Option<IncarnationId>)| {
-        let (node, (page, doubted)) = (stripes.cluster.node(id)?.address, Default::default());
-        Some((id, Audit { stripes, node, incarnation: incarnation?, page, is_last_page: false, doubted }))
-    };
-    let mut audits: HashMap<_, _> = stripes.cluster.unaudited().into_iter().filter_map(begin).collect();
-    let (due, mut audited) = (audits.len(), 0);
-    let mut rows = stripes.catalog.scan(Span::<Stripe>::all());
-    while !audits.is_empty()
-        && let Some(row) = rows.try_next().await?
-    {
-        for (index, home) in row.record.homes().filter(|(_, home)| !home.damaged) {
-            if let Some(audit) = audits.get_mut(&home.node)
-                && let Err(error) = audit.expect(&row, row.key.shard(index, home.attempt)).await
-            {
-                tracing::warn!("cannot audit node {}: {error}", audit.node.address);
-                audits.remove(&home.node);
-            }
-        }
+impl Auditor {
+    pub fn new(catalog: Catalog, cluster: Arc<Cluster>, damage: Arc<DamageTracker>) -> Self {
+        Self { catalog, cluster, damage }
     }
-    for (id, mut audit) in audits {
-        match audit.settle_doubts().await {
-            Ok(()) => {
-                stripes.cluster.note_audited(id, audit.incarnation);
-                audited += 1;
-            }
-            Err(error) => tracing::warn!("cannot audit node {}: {error}", audit.node.address),
-        }
+
+    fn audits_due(&self) -> HashMap<NodeId, Audit<'_>> {
+        let begin = |(id, incarnation): (NodeId, Option<IncarnationId>)| {
+            let (node, page, doubted) = (self.cluster.node(id)?.address, VecDeque::new(), Vec::new());
+            Some((
+                id,
+                Audit { auditor: self, node, incarnation: incarnation?, page, is_last_page: false, doubted },
+            ))
+        };
+        self.cluster.unaudited().into_iter().filter_map(begin).collect()
     }
-    Ok(audited == due)
+}
+
+/// The audit of one node.
+struct Audit<'a> {
+    auditor: &'a Auditor,
+    node: NodeAddress,
+    incarnation: IncarnationId,
+    /// The part of the node's inventory that the scan has yet to pass.
+    page: VecDeque<ListedShard>,
+    is_last_page: bool,
+    /// The stripes whose shard the node did not list. They may only be newer than the page, so it is asked again.
+    doubted: Vec<Row<Stripe>>,
 }
 
 impl Audit<'_> {
-    /// Shards are expected in the order of their ids.
+    /// Checks that the node lists this shard. Shards must be expected in the order of their ids.
     async fn expect(&mut self, row: &Row<Stripe>, id: ShardId) -> Result<(), AuditError> {
-        let digest = row.record.shards[id.index()].digest;
-        let listed = self.find(id).await?.and_then(|listed| listed.digest);
-        if listed.is_none() || digest.is_some_and(|digest| Some(digest) != listed) {
+        let (recorded, listed) = (row.record.shards[id.index()].digest, self.listed_digest(id).await?);
+        let is_as_recorded = listed.is_some() && (recorded.is_none() || recorded == listed);
+        if !is_as_recorded {
             self.doubted.push(row.clone());
         }
         if self.doubted.len() >= VERIFIED_AT_ONCE { self.settle_doubts().await } else { Ok(()) }
     }
 
-    async fn find(&mut self, id: ShardId) -> Result<Option<&ListedShard>, NodeError> {
+    /// `None` if the node does not list the shard, or lists it as lost.
+    async fn listed_digest(&mut self, id: ShardId) -> Result<Option<u32>, AuditError> {
         while !self.is_last_page && self.page.back().is_none_or(|last| last.id < id) {
-            let after = self.page.back().map(|last| last.id);
-            self.page = self.stripes.nodes.list(&self.node, after, Fence::default()).await?.into();
+            let page =
+                self.auditor.cluster.list_shards(&self.node, self.page.back().map(|last| last.id)).await;
+            self.page = page.map_err(|error| AuditError::Node(self.node.address.clone(), error))?.into();
             self.is_last_page = self.page.is_empty();
         }
         self.page.drain(..self.page.partition_point(|listed| listed.id < id));
-        Ok(self.page.front().filter(|listed| listed.id == id))
+        Ok(self.page.front().filter(|listed| listed.id == id).and_then(|listed| listed.digest))
     }
 
-    /// Marks the shards that are not there as damaged, which has them rebuilt.
+    /// Has the node read the doubted shards. Those that are not there are marked as damaged, which has them rebuilt.
     async fn settle_doubts(&mut self) -> Result<(), AuditError> {
         let doubted = std::mem::take(&mut self.doubted);
-        let findings = self.stripes.verify(&doubted, |home| home.node == self.node.id).await?;
-        if findings.checked >= doubted.len() as u64 { Ok(()) } else { Err(AuditError::Incomplete) }
+        let findings =
+            self.auditor.damage.verify(&doubted, |placement| placement.node == self.node.id).await?;
+        if findings.checked.len() >= doubted.len() {
+            Ok(())
+        } else {
+            Err(AuditError::Incomplete(self.node.address.clone()))
+        }
     }
 }

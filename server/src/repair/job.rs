@@ -1,63 +1,46 @@
-//! The repair of one stripe: plan for all its lost shards together, hand the plan to a node that will
-//! hold one of them, and commit. No shard byte passes through here.
+//! Repairs one stripe: chooses targets for its lost shards, plans the fewest helpers for all of them together, and has
+//! the plan carried out. When a helper or a target fails, it plans again without that node.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Instant;
 
-use fano_client::NodeError;
-use fano_codes::{Plan, ShardSet, Transform};
-use fano_daemon::uncancellable;
+use fano_codes::{Plan, ShardSet};
 use fano_protocol::admin::{NodeState, Repair};
-use fano_protocol::node::{Purpose, RebuildJob, RebuildOutcome, ShardAt};
+use fano_protocol::node::{NodeAddress, Purpose, RebuildJob, RebuildOutcome, ShardAt};
 use fano_protocol::{NodeId, StripeId};
 use parking_lot::Mutex;
 
-use super::Repairer;
-use crate::catalog::records::{Home, Shard, Stripe};
-use crate::catalog::{Batch, CatalogError, Row};
-use crate::cluster::Node;
-use crate::stripes::{Codec, Layout, Pin, Zones};
+use super::journal::{Blocked, Journal};
+use super::rebuild::{Rebuild, Rebuilder};
+use super::targets::choose_targets;
+use crate::catalog::records::{Placement, Stripe};
+use crate::catalog::{Catalog, CatalogError, Codec, Codecs, Row};
+use crate::cluster::{Cluster, Zones};
+use crate::commit::{DamageTracker, InFlight};
+use crate::data::Layout;
 
-const MAX_ATTEMPTS: usize = 6;
-const MAX_COMMITS: usize = 32;
-/// So many repairs of one pass are logged one by one. The rest are summed up at its end.
+/// A stripe that is not whole after this many plans waits for the next pass.
+const MAX_PLANS: usize = 6;
+/// This many repairs of one pass are logged one by one. The rest are summed up at its end.
 const LOGGED_PER_PASS: u64 = 20;
 
-/// Why a stripe has to wait.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
-pub enum Blocked {
-    #[error("there is no spare node with room for a shard; add a node")]
-    NoSpareNode,
-    #[error("too many of their other nodes are not answering")]
-    NoHelpers,
-    #[error("helpers or targets keep failing")]
-    KeepsFailing,
-    #[error("{0}")]
-    Catalog(String),
+pub struct Repairer {
+    catalog: Catalog,
+    cluster: Arc<Cluster>,
+    codecs: Arc<Codecs>,
+    in_flight: Arc<InFlight>,
+    damage: Arc<DamageTracker>,
+    rebuilder: Arc<Rebuilder>,
+    journal: Arc<Journal>,
 }
 
-impl Blocked {
-    pub fn explain(&self, stripes: u64) -> String {
-        format!(
-            "{stripes} {} waiting for repair: {self}",
-            if stripes == 1 { "stripe is" } else { "stripes are" }
-        )
-    }
-}
-
-impl From<CatalogError> for Blocked {
-    fn from(error: CatalogError) -> Self {
-        Self::Catalog(error.to_string())
-    }
-}
-
-/// What the jobs of one pass share.
+/// What the repairs of one pass share.
 #[derive(Default)]
 pub struct Pass {
-    /// How many repairs each node has been a helper in, so that ties go to the idle.
+    /// How many repairs each node has been a helper in. Among plans of one size, the idlest helpers are chosen.
     helped: Mutex<HashMap<NodeId, u64>>,
-    pub totals: Mutex<Totals>,
+    totals: Mutex<Totals>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -67,252 +50,183 @@ pub struct Totals {
     pub bytes_written: u64,
 }
 
+/// The nodes that have failed in the repair of one stripe.
+#[derive(Default)]
+struct Failed {
+    helpers: BTreeSet<NodeId>,
+    targets: BTreeSet<NodeId>,
+}
+
 impl Repairer {
+    pub fn new(
+        catalog: Catalog,
+        cluster: Arc<Cluster>,
+        codecs: Arc<Codecs>,
+        in_flight: Arc<InFlight>,
+        damage: Arc<DamageTracker>,
+        rebuilder: Arc<Rebuilder>,
+        journal: Arc<Journal>,
+    ) -> Self {
+        Self { catalog, cluster, codecs, in_flight, damage, rebuilder, journal }
+    }
+
     /// Returns once the stripe is whole, or gone.
-    pub(super) async fn repair(self: &Arc<Self>, id: StripeId, pass: &Pass) -> Result<(), Blocked> {
-        let stripes = &self.stripes;
-        let pin = stripes.pins.pin(id.upload());
-        let (mut failed_helpers, mut failed_targets) = (BTreeSet::new(), BTreeSet::new());
-        for _ in 0..MAX_ATTEMPTS {
-            let started = Instant::now();
-            let Some(row) = stripes.catalog.get::<Stripe>(&id).await? else { return Ok(()) };
-            let state = |home: Home| stripes.cluster.state(home.node);
-            let lost = row.record.shards_without(|home| !stripes.is_lost(home));
-            if lost.is_empty() {
+    pub(super) async fn repair(&self, id: StripeId, pass: &Pass) -> Result<(), Blocked> {
+        let (_pin, mut failed) = (self.in_flight.pin(id.upload()), Failed::default());
+        for _ in 0..MAX_PLANS {
+            if self.attempt(id, pass, &mut failed).await? {
                 return Ok(());
             }
-            let codec = stripes.codecs.get(row.record.code).await?;
-            let targets = self.choose_targets(&row, &codec, &lost, &failed_targets)?;
-            let is_helper =
-                |home: Home| stripes.cluster.serves_reads(home.node) && !failed_helpers.contains(&home.node);
-            let unavailable = row.record.shards_without(is_helper).union(&lost);
-            let plan = match pass.plan(&row.record, &codec, &targets, &unavailable).await {
-                Ok(plan) => plan,
-                // A node that can no longer write counts as dead, but its shards may be all that is left.
-                Err(blocked) => {
-                    let can_be_copied = |target: &&ShardAt| {
-                        row.record.shards[target.id.index()]
-                            .home
-                            .is_some_and(|home| !home.damaged && is_helper(home))
-                    };
-                    let target = targets.iter().find(can_be_copied).ok_or(blocked)?;
-                    self.move_shard(row, &codec, target.id.index(), target.node.clone()).await?;
-                    continue;
-                }
-            };
-            let job = self.describe(Purpose::Repair, &row, &codec, &plan.transform, targets);
-            let _writing = stripes.writes.to(job.targets.iter().map(|target| target.node.id));
-
-            let executor = &job.targets[0];
-            let failed =
-                |shards: &[ShardAt], index| shards.iter().find(|shard| shard.id.index() == index).cloned();
-            let (shard, reason) = match self.run_job(&job).await {
-                Ok(RebuildOutcome::Done { bytes_read, bytes_written, digests }) => {
-                    let repair = Repair {
-                        stripe: id,
-                        code: codec.spec.clone(),
-                        lost: plan.transform.outputs().into(),
-                        helper_nodes: job.helpers.iter().map(|helper| helper.node.id).collect(),
-                        helpers: plan.helpers,
-                        bytes_read,
-                        bytes_written,
-                        seconds: started.elapsed().as_secs_f64(),
-                        nodes: row.record.nodes(),
-                        target_nodes: job.targets.iter().map(|target| target.node.id).collect(),
-                        reed_solomon_bytes: (job.data_cell_bytes.iter().sum::<usize>() * job.data_shards)
-                            as u64,
-                    };
-                    let is_damaged = |index: &usize| {
-                        row.record.shards[*index]
-                            .home
-                            .is_some_and(|home| home.damaged && state(home).answers())
-                    };
-                    let rotten = Vec::from_iter(
-                        repair
-                            .lost
-                            .iter()
-                            .copied()
-                            .filter(is_damaged)
-                            .filter_map(|index| stripes.locate(id, &row.record, index)),
-                    );
-                    if self.commit(row, &job, &digests, Some(repair.clone()), pin.clone(), started).await? {
-                        pass.count(&job, &repair, codec.code().k());
-                        // At once, so that a recovery cannot take one for its replacement.
-                        for shard in rotten {
-                            _ = stripes.nodes.delete(&shard.node, &[shard.id], stripes.peers.fence()).await;
-                        }
-                        if job.targets.len() == lost.len() {
-                            return Ok(());
-                        }
-                    }
-                    continue;
-                }
-                Ok(RebuildOutcome::HelperFailed { shard, damaged, reason }) => {
-                    if let Some(helper) = failed(&job.helpers, shard) {
-                        failed_helpers.insert(helper.node.id);
-                        if damaged {
-                            stripes
-                                .report(helper.node.id, helper.id, &NodeError::Damaged(reason.clone()))
-                                .await;
-                        }
-                    }
-                    (shard, reason)
-                }
-                Ok(RebuildOutcome::TargetFailed { shard, reason }) => {
-                    failed_targets.extend(failed(&job.targets, shard).map(|target| target.node.id));
-                    (shard, reason)
-                }
-                Err(error) => {
-                    failed_targets.insert(executor.node.id);
-                    (executor.id.index(), error.to_string())
-                }
-            };
-            self.journal.failures.inc();
-            tracing::warn!("repair of stripe {id} failed at shard {shard}, and is planned again: {reason}");
         }
         Err(Blocked::KeepsFailing)
     }
 
-    /// A node and a new id for as many lost shards as there are spare nodes, in the order of their indices.
-    fn choose_targets(
+    /// Has the damaged shards of a lost stripe read again. A disk that failed a read once may not do so again, and
+    /// such a stripe needs every shard that it can get.
+    pub(super) async fn look_again(&self, id: StripeId) -> Result<(), CatalogError> {
+        let row = self.catalog.get::<Stripe>(&id).await?;
+        self.damage.verify(row.as_slice(), |placement| placement.damaged).await.map(drop)
+    }
+
+    /// Makes one plan and runs it. Returns whether that leaves nothing to do.
+    async fn attempt(&self, id: StripeId, pass: &Pass, failed: &mut Failed) -> Result<bool, Blocked> {
+        let started = Instant::now();
+        let Some(row) = self.catalog.get::<Stripe>(&id).await? else { return Ok(true) };
+        let lost = row.record.unusable_shards(|placement| !self.cluster.is_lost(placement));
+        if lost.is_empty() {
+            return Ok(true);
+        }
+        let codec = self.codecs.get(row.record.code).await?;
+        let targets = self.targets(&row.record, &codec, &lost, &failed.targets)?;
+        let can_help = |placement: Placement| {
+            self.cluster.serves_reads(placement.node) && !failed.helpers.contains(&placement.node)
+        };
+        let wanted = ShardSet::from_iter(targets.iter().map(|(index, _)| *index));
+        let Some(plan) =
+            pass.plan(&row.record, &codec, &wanted, &row.record.unusable_shards(can_help).union(&lost)).await
+        else {
+            // A node that can no longer write counts as dead. If its shard is needed to decode, that is copied first.
+            let unreadable =
+                row.record.unusable_shards(|placement| !placement.damaged && can_help(placement));
+            let (index, node) = targets
+                .into_iter()
+                .find(|(index, _)| !unreadable.contains(*index))
+                .ok_or(Blocked::NoHelpers)?;
+            self.rebuilder.move_shard(row, &codec, index, node).await?;
+            return Ok(false);
+        };
+
+        let Some(rebuild) = self.rebuilder.prepare(Purpose::Repair, row, &codec, &plan.transform, targets)
+        else {
+            return Ok(false);
+        };
+        let job = &rebuild.job;
+        let node_of = |shards: &[ShardAt], index| {
+            shards.iter().find(|shard| shard.id.index() == index).map(|shard| shard.node.id)
+        };
+        let (shard, reason) = match self.rebuilder.run(job).await {
+            Ok(RebuildOutcome::Done { bytes_read, bytes_written, digests }) => {
+                let repair =
+                    Repair { bytes_read, bytes_written, ..describe(&rebuild, &codec, plan, started) };
+                let is_committed = self.rebuilder.commit(&rebuild, digests, Some(repair.clone())).await?;
+                if is_committed {
+                    pass.count(job, &repair);
+                    self.delete_damaged(&rebuild.row, &wanted).await;
+                }
+                return Ok(is_committed && wanted == lost);
+            }
+            Ok(RebuildOutcome::HelperFailed { shard, reason, .. }) => {
+                failed.helpers.extend(node_of(&job.helpers, shard));
+                (shard, reason)
+            }
+            Ok(RebuildOutcome::TargetFailed { shard, reason }) => {
+                failed.targets.extend(node_of(&job.targets, shard));
+                (shard, reason)
+            }
+            Err(error) => {
+                let executor = &job.targets[0];
+                failed.targets.insert(executor.node.id);
+                (executor.id.index(), error.to_string())
+            }
+        };
+        self.journal.note_failure();
+        tracing::warn!("repair of stripe {id} failed at shard {shard}, and is planned again: {reason}");
+        Ok(false)
+    }
+
+    fn targets(
         &self,
-        row: &Row<Stripe>,
+        stripe: &Stripe,
         codec: &Codec,
         lost: &ShardSet,
-        avoid: &BTreeSet<NodeId>,
-    ) -> Result<Vec<ShardAt>, Blocked> {
-        let (cluster, code, mut stripe) = (&self.stripes.cluster, codec.code(), row.record.clone());
-        let mut nodes = cluster.placement(Layout::of(&stripe, code).shard_bytes(code, code.n() - 1));
-        nodes.retain(|node| !avoid.contains(&node.address.id) && node.state == NodeState::Up);
-        let zones = Zones::of(&cluster.nodes());
-        let targets = lost.iter().filter_map(|index| {
-            let is_free = |node: &&Node| {
-                !stripe.homes().any(|(other, home)| other != index && home.node == node.address.id)
-            };
-            let is_unsafe = |node: &&Node| !zones.is_safe(code, &stripe, index, node.address.id);
-            let node = nodes.iter().filter(is_free).min_by_key(is_unsafe)?.address.clone();
-            let target = ShardAt {
-                id: row.key.fresh_shard(index),
-                node,
-                digest: stripe.shards[index].digest,
-                version: stripe.version_of(index),
-            };
-            stripe.shards[index].home = Some(Home::of(target.node.id, target.id));
-            Some(target)
-        });
-        Some(Vec::from_iter(targets)).filter(|targets| !targets.is_empty()).ok_or(Blocked::NoSpareNode)
+        avoided: &BTreeSet<NodeId>,
+    ) -> Result<Vec<(usize, NodeAddress)>, Blocked> {
+        let code = codec.code();
+        let mut candidates =
+            self.cluster.shard_candidates(Layout::of(stripe, code).largest_shard_bytes(code));
+        candidates.retain(|node| node.state == NodeState::Up && !avoided.contains(&node.address.id));
+        let targets = choose_targets(stripe, code, lost, &candidates, &Zones::of(&self.cluster.nodes()));
+        if targets.is_empty() { Err(Blocked::NoSpareNode) } else { Ok(targets) }
     }
 
-    pub(super) fn describe(
-        &self,
-        purpose: Purpose,
-        row: &Row<Stripe>,
-        codec: &Codec,
-        transform: &Transform,
-        targets: Vec<ShardAt>,
-    ) -> RebuildJob {
-        let layout = Layout::of(&row.record, codec.code());
-        let locate =
-            |&index| self.stripes.locate(row.key, &row.record, index).expect("a helper is on a known node");
-        RebuildJob {
-            purpose,
-            field_order: codec.code().field().order(),
-            data_shards: codec.code().k(),
-            coefficients: transform.coefficients().entries().into(),
-            data_cell_bytes: (0..layout.rows()).map(|row| layout.data_cell_bytes(row)).collect(),
-            helpers: transform.inputs().iter().map(locate).collect(),
-            targets,
+    /// Deletes the damaged shards that have just been `replaced`. This does not wait for the sweeper, since a recovery
+    /// before then could take a damaged shard for its replacement.
+    async fn delete_damaged(&self, before: &Row<Stripe>, replaced: &ShardSet) {
+        for (index, placement) in before.record.placements() {
+            if replaced.contains(index)
+                && placement.damaged
+                && self.cluster.state(placement.node).answers()
+                && let Some(shard) = self.cluster.locate(before.key, &before.record, index)
+            {
+                _ = self.cluster.delete_shards(&shard.node, &[shard.id]).await;
+            }
         }
     }
+}
 
-    /// Hands the job to its first target, when the throttle allows.
-    pub(super) async fn run_job(&self, job: &RebuildJob) -> Result<RebuildOutcome, NodeError> {
-        self.throttle.admit((job.data_cell_bytes.iter().sum::<usize>() * job.helpers.len()) as u64).await;
-        let executor = &job.targets[0].node;
-        self.stripes
-            .nodes
-            .rebuild(executor, job)
-            .await
-            .inspect_err(|error| self.stripes.cluster.report(executor.id, error))
-    }
-
-    /// False if the shards have changed meanwhile. The new ones are then left to the collector.
-    pub(super) async fn commit(
-        self: &Arc<Self>,
-        row: Row<Stripe>,
-        job: &RebuildJob,
-        digests: &[u32],
-        repair: Option<Repair>,
-        pin: Pin,
-        started: Instant,
-    ) -> Result<bool, CatalogError> {
-        let (repairer, targets) =
-            (self.clone(), Vec::from_iter(job.targets.iter().cloned().zip(digests.to_vec())));
-        uncancellable(async move {
-            let committing = repairer.committing.read().await;
-            let Some(recorded) = repairer.record(row, &targets).await? else { return Ok(false) };
-            if let Some(repair) = repair {
-                repairer.journal.record(repair);
-            }
-            drop(committing);
-            repairer.stripes.recheck_after_restarts(vec![(recorded.key, recorded.record)], started).await;
-            drop(pin);
-            Ok(true)
-        })
-        .await
-    }
-
-    /// Patches to the stripe's other shards do not stand in the way, or a busy stripe would never be repaired.
-    async fn record(
-        &self,
-        before: Row<Stripe>,
-        targets: &[(ShardAt, u32)],
-    ) -> Result<Option<Row<Stripe>>, CatalogError> {
-        let (catalog, mut row) = (&self.stripes.catalog, before.clone());
-        for _ in 0..MAX_COMMITS {
-            for (target, digest) in targets {
-                row.record.shards[target.id.index()] =
-                    Shard { digest: Some(*digest), home: Some(Home::of(target.node.id, target.id)) };
-            }
-            if catalog.commit(Batch::new().update(&row)).await?.is_some() {
-                return Ok(Some(row));
-            }
-            let is_as_before = |latest: &Row<Stripe>| {
-                latest.record.nodes() == before.record.nodes()
-                    && targets
-                        .iter()
-                        .all(|(target, _)| latest.record.version_of(target.id.index()) == target.version)
-            };
-            let Some(latest) = catalog.get(&row.key).await?.filter(is_as_before) else { break };
-            row = latest;
-        }
-        Ok(None)
+/// The journal's entry for a repair, without its counts of bytes.
+fn describe(Rebuild { job, row, .. }: &Rebuild, codec: &Codec, plan: Plan, started: Instant) -> Repair {
+    let nodes_of = |shards: &[ShardAt]| shards.iter().map(|shard| shard.node.id).collect();
+    Repair {
+        stripe: row.key,
+        code: codec.spec.clone(),
+        lost: plan.transform.outputs().into(),
+        helpers: plan.helpers,
+        helper_nodes: nodes_of(&job.helpers),
+        target_nodes: nodes_of(&job.targets),
+        nodes: row.record.nodes(),
+        seconds: started.elapsed().as_secs_f64(),
+        reed_solomon_bytes: (job.data_cell_bytes.iter().sum::<usize>() * job.data_shards) as u64,
+        bytes_read: 0,
+        bytes_written: 0,
     }
 }
 
 impl Pass {
+    pub fn totals(&self) -> Totals {
+        *self.totals.lock()
+    }
+
+    /// The smallest set of helpers that gives the `wanted` shards, or `None` if there is none.
     async fn plan(
         &self,
         stripe: &Stripe,
         codec: &Arc<Codec>,
-        targets: &[ShardAt],
+        wanted: &ShardSet,
         unavailable: &ShardSet,
-    ) -> Result<Plan, Blocked> {
-        let node_of = |index: usize| stripe.shards[index].home.map(|home| home.node);
-        let load =
-            |index| node_of(index).and_then(|node| self.helped.lock().get(&node).copied()).unwrap_or(0);
-        let costs = Vec::from_iter((0..stripe.shards.len()).map(load));
-        let wanted = targets.iter().map(|target| target.id.index()).collect();
-        let plan = codec.plan(&wanted, unavailable, &costs).await.map_err(|_| Blocked::NoHelpers)?;
-        let mut helped = self.helped.lock();
-        plan.helpers
-            .iter()
-            .filter_map(|&index| node_of(index))
-            .for_each(|node| *helped.entry(node).or_default() += 1);
-        Ok(plan)
+    ) -> Option<Plan> {
+        let nodes = stripe.nodes();
+        let times_helped =
+            |node: &Option<NodeId>| node.and_then(|node| self.helped.lock().get(&node).copied()).unwrap_or(0);
+        let plan =
+            codec.plan(wanted, unavailable, &Vec::from_iter(nodes.iter().map(times_helped))).await.ok()?;
+        for node in plan.helpers.iter().filter_map(|&index| nodes[index]) {
+            *self.helped.lock().entry(node).or_default() += 1;
+        }
+        Some(plan)
     }
 
-    fn count(&self, job: &RebuildJob, repair: &Repair, k: usize) {
+    fn count(&self, job: &RebuildJob, repair: &Repair) {
         let mut totals = self.totals.lock();
         totals.stripes += 1;
         totals.bytes_read += repair.bytes_read;
@@ -322,12 +236,13 @@ impl Pass {
                 Vec::from_iter(shards.iter().map(|shard| &*shard.node.address)).join(", ")
             };
             tracing::info!(
-                "repaired shards {:?} of stripe {} onto {} from {} helpers ({}), where a full decode reads {k}",
+                "repaired shards {:?} of stripe {} onto {} from {} helpers ({}), where a full decode reads {}",
                 repair.lost,
                 repair.stripe,
                 addresses(&job.targets),
                 job.helpers.len(),
                 addresses(&job.helpers),
+                job.data_shards,
             );
         }
     }

@@ -1,35 +1,70 @@
-//! The account of finished repairs: the log, the metrics and the latest few for the admin API.
+//! The account of repairs: the metrics, the latest few for the admin API, and why some stripes have to wait.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
 
 use fano_daemon::metrics::Registry;
 use fano_protocol::admin::{Repair, RepairRound};
 use parking_lot::Mutex;
 use prometheus::{Histogram, IntCounter, IntGauge};
+use tokio::sync::{RwLock, RwLockReadGuard};
+
+use crate::catalog::CatalogError;
 
 const KEPT: usize = 1000;
 const HELPER_BUCKETS: [f64; 14] =
     [1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 8.0, 10.0, 12.0, 16.0, 24.0, 32.0, 64.0];
 
+/// Why a stripe has to wait.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
+pub enum Blocked {
+    #[error("there is no spare node with room for a shard; add a node")]
+    NoSpareNode,
+    #[error("too many of their other nodes are not answering")]
+    NoHelpers,
+    #[error("helpers or targets keep failing")]
+    KeepsFailing,
+    #[error("{0}")]
+    Catalog(String),
+}
+
+impl Blocked {
+    fn explain(&self, stripes: u64) -> String {
+        let subject = if stripes == 1 { "stripe is" } else { "stripes are" };
+        format!("{stripes} {subject} waiting for repair: {self}")
+    }
+}
+
+impl From<CatalogError> for Blocked {
+    fn from(error: CatalogError) -> Self {
+        Self::Catalog(error.to_string())
+    }
+}
+
 pub struct Journal {
     latest: Mutex<VecDeque<Repair>>,
     round: Mutex<Option<Round>>,
-    pub queued: IntGauge,
+    /// How many stripes the last pass left waiting, by reason.
+    blocked: Mutex<BTreeMap<Blocked, u64>>,
+    /// Each repair holds this for reading from its commit until it is in the journal.
+    committing: RwLock<()>,
+    queued: IntGauge,
     repairs: IntCounter,
     shards: IntCounter,
-    pub failures: IntCounter,
-    pub moved_shards: IntCounter,
+    failures: IntCounter,
+    moved_shards: IntCounter,
     read_bytes: IntCounter,
     written_bytes: IntCounter,
     helpers: Histogram,
     seconds: Histogram,
 }
 
+/// A round is the passes from when some stripe needs repair until none does.
 struct Round {
     totals: RepairRound,
     started: Instant,
-    /// The start of its latest pass, and the stripes that were done by then. Time spent waiting sets no pace.
+    /// The start of the latest pass, and how many stripes were done by then. The time left is estimated from that
+    /// pass alone, since time that was spent waiting says nothing of the rate.
     pass: (Instant, u64),
 }
 
@@ -38,6 +73,8 @@ impl Journal {
         Self {
             latest: Mutex::default(),
             round: Mutex::default(),
+            blocked: Mutex::default(),
+            committing: RwLock::default(),
             queued: registry
                 .gauge("fano_repair_queue_stripes", "Stripes that are waiting for repair or under it"),
             moved_shards: registry.counter("fano_moved_shards_total", "Sound shards copied to another node"),
@@ -56,8 +93,8 @@ impl Journal {
         }
     }
 
-    /// It goes on with the round of the last pass, unless that left nothing to repair.
-    pub fn begin_pass(&self, stripes: u64) {
+    /// A pass goes on with the round of the last, unless that left nothing to repair.
+    pub(super) fn begin_pass(&self, stripes: u64) {
         let (mut round, now) = (self.round.lock(), Instant::now());
         match &mut *round {
             Some(round) if self.queued.get() > 0 => round.pass = (now, round.totals.stripes_done),
@@ -69,14 +106,47 @@ impl Journal {
         self.queued.set(stripes as i64);
     }
 
-    /// It is whole, or gone. That may have taken several repairs, or none.
-    pub fn finish_stripe(&self) {
+    pub(super) fn end_pass(&self, blocked: BTreeMap<Blocked, u64>) {
+        let mut known = self.blocked.lock();
+        for (reason, &stripes) in blocked.iter().filter(|(reason, _)| !known.contains_key(reason)) {
+            tracing::warn!("{}", reason.explain(stripes));
+        }
+        *known = blocked;
+    }
+
+    pub fn blocked_reasons(&self) -> Vec<String> {
+        self.blocked.lock().iter().map(|(reason, &stripes)| reason.explain(stripes)).collect()
+    }
+
+    pub(super) fn stripes_left(&self) -> u64 {
+        self.queued.get() as u64
+    }
+
+    pub(super) fn note_failure(&self) {
+        self.failures.inc();
+    }
+
+    pub(super) fn note_move(&self) {
+        self.moved_shards.inc();
+    }
+
+    /// Holds readers of the journal back while a repair is committed. So whoever has seen a stripe as repaired also
+    /// finds its repair in the journal.
+    pub(super) async fn expect_entry(&self) -> RwLockReadGuard<'_, ()> {
+        self.committing.read().await
+    }
+
+    /// Notes that a stripe is whole, or gone. That may have taken several repairs, or none.
+    pub(super) fn finish_stripe(&self) {
         let mut round = self.round.lock();
-        round.iter_mut().for_each(|round| round.totals.stripes_done += 1);
+        if let Some(round) = &mut *round {
+            round.totals.stripes_done += 1;
+        }
         self.queued.dec();
     }
 
-    pub fn round(&self) -> Option<RepairRound> {
+    pub async fn round(&self) -> Option<RepairRound> {
+        drop(self.committing.write().await);
         self.round.lock().as_ref().map(|Round { totals, pass: (since, before), .. }| {
             let (stripes_left, done) = (self.queued.get() as u64, totals.stripes_done - before);
             let seconds_left =
@@ -85,7 +155,7 @@ impl Journal {
         })
     }
 
-    pub fn record(&self, repair: Repair) {
+    pub(super) fn record(&self, repair: Repair) {
         if let Some(Round { totals, started, .. }) = &mut *self.round.lock() {
             totals.bytes_read += repair.bytes_read;
             totals.bytes_written += repair.bytes_written;
@@ -105,8 +175,9 @@ impl Journal {
         latest.push_back(repair);
     }
 
-    /// Oldest first.
-    pub fn latest(&self) -> Vec<Repair> {
+    /// The latest repairs, oldest first.
+    pub async fn latest(&self) -> Vec<Repair> {
+        drop(self.committing.write().await);
         self.latest.lock().iter().cloned().collect()
     }
 }

@@ -1,18 +1,19 @@
-//! Picks the stripes that one pass of repair takes on, when more are short than it can hold.
+//! Picks the stripes that one pass of repair takes on, when more are short than it can hold. This is
+//! invariant 9 of `docs/safety.md`.
 
 use std::collections::BinaryHeap;
 
-/// Lower goes first.
+/// The stripe with the lower value is repaired first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Urgency {
-    /// It has no spare node or too few helpers, so trying will most likely do no more than find that out.
+    /// The stripe has no spare node or too few helpers, so trying will most likely do no more than find that out.
     pub is_obstructed: bool,
-    /// How many more losses it survives.
+    /// How many more losses the stripe survives.
     pub margin: usize,
 }
 
-/// The most urgent, and a random sample of the rest. Without that, stripes that fail for a reason that a survey cannot
-/// see would fill every pass, and those behind them would never be tried.
+/// Keeps the most urgent stripes, and a random sample of the rest. Without the sample, stripes that fail for a reason
+/// that a scan cannot see would fill every pass, and those behind them would never be tried.
 pub struct Queue<T> {
     capacity: usize,
     urgent: BinaryHeap<(Urgency, T)>,

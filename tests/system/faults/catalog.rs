@@ -22,7 +22,7 @@ pub async fn inflict(fault: CatalogFault, cluster: &mut Cluster, run: &Run, rng:
     sleep(Duration::from_millis(rng.u64(..500))).await;
     // Recovery may undo a write that was never acknowledged, even if a reader has seen it.
     let _paused = run.pause().await;
-    cluster.until_mirrored().await;
+    cluster.until_replicated().await;
     cluster.server.kill();
     let log = cluster.server.dir.join("catalog/db");
     match fault {

@@ -124,7 +124,7 @@ pub async fn check(ground: Ground) {
     assert_eq!(run.violations(&cluster.s3).await, [0; 0], "these keys' histories are not linearizable");
     expect_no_shard_missing_or_orphaned(cluster).await;
 
-    cluster.until_mirrored().await;
+    cluster.until_replicated().await;
     cluster.servers().for_each(Process::kill);
     cluster.nodes[..TOLERANCE].iter_mut().for_each(Process::wipe);
     match catalog {

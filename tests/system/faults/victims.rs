@@ -180,8 +180,8 @@ impl Victims {
     async fn strike_servers(&mut self, fault: Fault, rng: &mut Rng) {
         let Self { cluster, etcd, .. } = self;
         let (gateway, member) = (rng.usize(..if etcd.is_some() { 2 } else { 1 }), rng.usize(..ETCD_MEMBERS));
-        let on_duty = async |cluster: &Cluster| {
-            tokio::time::timeout(Duration::from_secs(1), cluster.peer_on_duty())
+        let leader = async |cluster: &Cluster| {
+            tokio::time::timeout(Duration::from_secs(1), cluster.leading_peer())
                 .await
                 .ok()
                 .flatten()
@@ -191,10 +191,10 @@ impl Victims {
             Fault::KillServer => cluster.servers().nth(gateway).unwrap().kill(),
             Fault::FreezeServer => cluster.servers().nth(gateway).unwrap().signal(Signal::STOP),
             Fault::KillDaemon => {
-                let daemon = on_duty(cluster).await;
+                let daemon = leader(cluster).await;
                 cluster.peers[daemon].kill();
             }
-            Fault::FreezeDaemon => cluster.peers[on_duty(cluster).await].signal(Signal::STOP),
+            Fault::FreezeDaemon => cluster.peers[leader(cluster).await].signal(Signal::STOP),
             Fault::KillEtcd => etcd.as_mut().unwrap().kill(member),
             Fault::FreezeEtcd => etcd.as_ref().unwrap().signal(member, Signal::STOP),
             _ => {

@@ -229,8 +229,8 @@ impl Cluster {
         [&mut self.server].into_iter().chain(&mut self.peers)
     }
 
-    /// The place in `peers` of the repair daemon on duty.
-    pub async fn peer_on_duty(&self) -> Option<usize> {
+    /// The place in `peers` of the leader.
+    pub async fn leading_peer(&self) -> Option<usize> {
         let daemon = self.admin.status().await.ok()?.servers.into_iter().find(|server| server.on_duty)?;
         self.peers.iter().position(|peer| peer.urls.contains(&daemon.url))
     }
@@ -301,11 +301,11 @@ impl Cluster {
         running
     }
 
-    /// The highest stamp of each node.
-    pub async fn stamps(&self) -> Vec<u64> {
+    /// The highest sequence number of each node.
+    pub async fn highest_sequences(&self) -> Vec<u64> {
         let client = self.node_client();
-        let stamp = async |node: &Process| client.identify(&node.urls[0]).await.unwrap().stamps.highest;
-        futures::future::join_all(self.nodes.iter().map(stamp)).await
+        let highest = async |node: &Process| client.identify(&node.urls[0]).await.unwrap().stamps.highest;
+        futures::future::join_all(self.nodes.iter().map(highest)).await
     }
 
     /// What a node finds wrong with itself, once it has read all its records.
@@ -367,8 +367,8 @@ impl Cluster {
         self.prepare(&["status", "--check"]).output().unwrap().status.code().unwrap()
     }
 
-    pub async fn until_mirrored(&self) {
-        eventually("every record has its copies", async || {
+    pub async fn until_replicated(&self) {
+        eventually("every record has its replicas", async || {
             self.server_metric("fano_catalog_mirrored").await == 1
         })
         .await;

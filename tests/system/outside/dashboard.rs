@@ -19,6 +19,7 @@ async fn a_killed_node_is_seen_to_be_repaired_and_a_lost_server_to_be_gone() {
     browser.inspect("empty").await;
     cluster.fill(40, 192 * KIB).await;
     browser.until("#verdict", "safeThe worst stripe can lose 2 more nodes").await;
+    browser.until("td", "stripes wait for repair").await;
     browser.inspect("healthy").await;
 
     cluster.nodes[0].kill();

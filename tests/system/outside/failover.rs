@@ -52,7 +52,7 @@ impl Deployment {
         .await;
     }
 
-    async fn daemon_on_duty(&self) -> Option<String> {
+    async fn leader_url(&self) -> Option<String> {
         let daemon = self.admins[0].status().await.ok()?.servers.into_iter().find(|server| server.on_duty)?;
         Some(daemon.url.trim_start_matches("http://").trim_end_matches(":9001").into())
     }
@@ -107,15 +107,15 @@ async fn no_acknowledged_write_is_lost_and_service_goes_on_whatever_container_fa
     gateways[0].put("b00", "").await.expect(200);
     let load = Run::start(&gateways, DOUBT_WITH_ETCD, &mut Rng::with_seed(1));
 
-    let daemon = deployment.daemon_on_duty().await.unwrap();
+    let daemon = deployment.leader_url().await.unwrap();
     for service in ["etcd1", "etcd2", "etcd3", "gateway1", &daemon, "node1"] {
         let container = project.container(service);
         expect_service(&load, &format!("killing {service}"), async {
             docker(&format!("kill {container}"));
             let killed = Instant::now();
             if service == daemon {
-                eventually("the other daemon is on duty", async || {
-                    deployment.daemon_on_duty().await.is_some_and(|now| now != daemon)
+                eventually("the other daemon leads", async || {
+                    deployment.leader_url().await.is_some_and(|now| now != daemon)
                 })
                 .await;
                 println!("the other daemon took over in {:.1?}", killed.elapsed());

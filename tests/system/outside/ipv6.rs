@@ -11,7 +11,7 @@ async fn a_cluster_on_ipv6_serves_repairs_drains_and_recovers() {
     cluster.command(&["drain", cluster.nodes[0].address(), "--wait"]).unwrap();
     cluster.nodes[..2].iter_mut().for_each(Process::kill);
     cluster.until_settled().await;
-    cluster.until_mirrored().await;
+    cluster.until_replicated().await;
     cluster.lose_the_catalog();
     cluster.until_all_up().await;
     cluster.read_all(&objects).await;

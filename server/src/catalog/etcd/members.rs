@@ -17,22 +17,22 @@ use tokio::time::Instant;
 use super::wire::{Login, Refusal, User};
 use super::{EtcdConfig, EtcdError};
 
-/// Long enough for etcd to elect a leader after one has frozen.
+/// A request is tried for this long, which is enough for etcd to elect a leader after one has frozen.
 const PATIENCE: Duration = Duration::from_secs(8);
-/// For each member's first try. One that says nothing may be frozen, or cut off.
+/// Each member's first try is short, since a member that says nothing may be frozen or cut off.
 const FIRST_TRY: Duration = Duration::from_millis(1500);
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(3);
-const RETRY_PAUSE: Duration = Duration::from_millis(50);
+pub const RETRY_PAUSE: Duration = Duration::from_millis(50);
 const NO_GATEWAY: &str = "has no JSON gateway; start etcd with --enable-grpc-gateway, or put \
                           `enable-grpc-gateway: true` in its --config-file, and check that this is its client port";
 
 pub struct Members {
     http: Http,
     pub urls: Vec<String>,
-    /// Moves on when the member that it names fails.
+    /// The member that is asked first. This moves on to the next when that one fails.
     preferred: AtomicUsize,
     login: Option<(String, Secret)>,
-    /// Held for the length of a login. One costs etcd a bcrypt, so all requests share it.
+    /// A login costs etcd a bcrypt, so all requests share one token. The lock is held for the length of a login.
     token: Arc<Mutex<Option<String>>>,
 }
 
@@ -53,7 +53,7 @@ impl Members {
         }
     }
 
-    /// For a request that does no harm if it arrives twice.
+    /// Tries the members in turn until one answers. The request must do no harm if it arrives twice.
     pub async fn ask<T: DeserializeOwned>(&self, route: &str, request: &Value) -> Result<T, EtcdError> {
         let (mut tries, request) = (Tries::new(), request.to_string().into());
         loop {
@@ -64,7 +64,7 @@ impl Members {
         }
     }
 
-    /// One try, of the member that answered last.
+    /// Makes one try, at the member that answered last.
     pub async fn try_next<T: DeserializeOwned>(
         &self,
         route: &str,
@@ -125,7 +125,7 @@ impl Members {
         .await
     }
 
-    /// Without that role a server would start, and then fill etcd for want of compaction.
+    /// Refuses a user without etcd's root role. The server would otherwise start, and then fill etcd for want of compaction.
     pub async fn check_root_role(&self) -> Result<(), EtcdError> {
         let Some((name, _)) = &self.login else { return Ok(()) };
         match self
@@ -142,7 +142,7 @@ impl Members {
         }
     }
 
-    /// A gauge of the member that answered last.
+    /// Reads a gauge of the member that answered last.
     pub async fn metric(&self, name: &str) -> Option<f64> {
         let url = &self.urls[self.preferred.load(Ordering::Relaxed)];
         let text = self
@@ -192,13 +192,13 @@ impl Tries {
         Self { deadline: Instant::now() + PATIENCE, made: 0 }
     }
 
-    /// Of the next try. Once every member has been slow, it is the request that takes time.
+    /// The time limit of the next try. If every member has been slow, the request itself must take long, so it gets more.
     pub fn timeout(&mut self, members: &Members) -> Duration {
         self.made += 1;
         if self.made <= members.urls.len() { FIRST_TRY } else { 2 * FIRST_TRY }
     }
 
-    /// False if there is no time for another try.
+    /// Waits before another try. Returns false if there is no time for one.
     pub async fn pause(&self) -> bool {
         tokio::time::sleep(RETRY_PAUSE).await;
         Instant::now() < self.deadline

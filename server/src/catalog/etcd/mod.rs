@@ -13,7 +13,7 @@ mod wire;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use fano_client::Http;
@@ -25,15 +25,17 @@ use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use self::members::{Members, Tries};
+use self::members::{Members, RETRY_PAUSE, Tries};
+use self::upkeep::Upkeep;
 use self::wire::{Keys, Lease, Pair, Pairs, Streamed, Transacted};
 use super::CatalogError;
 use super::engine::{Batch, Check, Engine, Entry, Revision, Space};
+use crate::runtime::{Pause, Progress, Worker};
 
 const LEASE_SECONDS: u64 = 5;
 const RENEWAL_PAUSE: Duration = Duration::from_millis(750);
 const MAX_SLOTS: usize = 128;
-/// Every commit that is not transient writes it, so its revision is the latest of those.
+/// Every commit that is not transient writes this key, so its revision is that of the latest such commit.
 const REVISION_KEY: &[u8] = b"\0revision";
 /// What a slot says of its last commit.
 const APPLIED: &[u8] = b"y";
@@ -41,7 +43,7 @@ const CHECK_FAILED: &[u8] = b"n";
 
 #[derive(Clone)]
 pub struct EtcdConfig {
-    /// Of its members. There is at least one.
+    /// The URLs of etcd's members. There is at least one.
     pub urls: Vec<String>,
     /// Every key starts with `/NAME/`.
     pub name: String,
@@ -70,6 +72,7 @@ pub enum EtcdError {
 
 pub struct Etcd {
     session: Arc<Session>,
+    workers: Vec<Progress>,
     _ends_the_session: DropGuard,
 }
 
@@ -77,19 +80,19 @@ struct Session {
     members: Arc<Members>,
     keys: Keys,
     lease: u64,
-    /// Stops the lease from being renewed.
+    /// Cancelling this ends the session: the lease is no longer renewed, and no further commit is sent.
     ended: CancellationToken,
     turns: Semaphore,
     idle_slots: Mutex<Vec<Slot>>,
     slots_made: AtomicU64,
-    /// The latest revision of [`REVISION_KEY`] that it has seen.
+    /// The latest revision of [`REVISION_KEY`] that this session has seen.
     seen: AtomicU64,
-    space: Mutex<Space>,
+    space: Arc<Mutex<Space>>,
 }
 
 struct Slot {
     key: Vec<u8>,
-    /// How many commits have gone through it.
+    /// How many commits have gone through the slot.
     version: u64,
 }
 
@@ -115,13 +118,18 @@ impl Etcd {
             idle_slots: Mutex::default(),
             slots_made: AtomicU64::default(),
             seen: AtomicU64::default(),
-            space: Mutex::new(space),
+            space: Arc::new(Mutex::new(space)),
         });
-        let tended = session.clone();
-        tokio::spawn(session.ended.clone().run_until_cancelled_owned(async move {
-            tokio::join!(tended.renew_lease(), upkeep::run(&tended.members, &tended.space));
-        }));
-        Ok(Self { _ends_the_session: session.ended.clone().drop_guard(), session })
+        let (lease, renewing) = Progress::track(LeaseRenewer(session.clone()));
+        let (upkeep, tending) = Progress::track(Upkeep::new(session.members.clone(), session.space.clone()));
+        tokio::spawn(
+            session.ended.clone().run_until_cancelled_owned(futures::future::join(renewing, tending)),
+        );
+        Ok(Self {
+            _ends_the_session: session.ended.clone().drop_guard(),
+            session,
+            workers: vec![lease, upkeep],
+        })
     }
 }
 
@@ -171,6 +179,10 @@ impl Engine for Etcd {
         *self.session.space.lock()
     }
 
+    fn workers(&self) -> Vec<Progress> {
+        self.workers.clone()
+    }
+
     fn is_shared(&self) -> bool {
         true
     }
@@ -193,7 +205,7 @@ impl Engine for Etcd {
 }
 
 impl Session {
-    /// If this fails, the lease runs out by itself.
+    /// Tries once to end a lease. If that fails, the lease runs out by itself.
     async fn revoke(&self, lease: u64) {
         let request = json!({ "ID": lease.to_string() }).to_string().into();
         _ = self.members.try_next::<IgnoredAny>("lease/revoke", &request, RENEWAL_PAUSE).await;
@@ -287,7 +299,7 @@ impl Session {
         }
     }
 
-    /// Whichever way it goes, its last response is the slot.
+    /// Builds the request for a commit. Whether or not its checks hold, its last response is the slot.
     fn transaction(&self, batch: &Batch, slot: &Slot) -> Value {
         let keys = &self.keys;
         let checks = batch.checks.iter().map(|check| match check {
@@ -310,17 +322,27 @@ impl Session {
         ];
         json!({ "compare": guards, "success": [change, report], "failure": [report] })
     }
+}
 
-    /// Only etcd can say that the lease has run out. While it is silent, the session may yet go on.
-    async fn renew_lease(&self) {
-        let request = json!({ "ID": self.lease.to_string() }).to_string().into();
-        loop {
-            let pause = tokio::time::sleep(RENEWAL_PAUSE);
-            match self.members.try_next::<Streamed<Lease>>("lease/keepalive", &request, RENEWAL_PAUSE).await {
-                Ok(renewed) if renewed.result.ttl.0 == 0 => return self.ended.cancel(),
-                Ok(_) => pause.await,
-                Err(_) => _ = Tries::new().pause().await,
-            }
+struct LeaseRenewer(Arc<Session>);
+
+impl Worker for LeaseRenewer {
+    const NAME: &'static str = "etcd-lease";
+    type Error = EtcdError;
+
+    /// Only etcd can say that the lease has run out. While etcd is silent, the session may yet go on.
+    async fn step(&mut self, _: &Progress) -> Result<Pause, EtcdError> {
+        let (session, started) = (&self.0, Instant::now());
+        let request = json!({ "ID": session.lease.to_string() }).to_string().into();
+        let renewed: Streamed<Lease> =
+            session.members.try_next("lease/keepalive", &request, RENEWAL_PAUSE).await?;
+        if renewed.result.ttl.0 == 0 {
+            session.ended.cancel();
         }
+        Ok(Pause::of(RENEWAL_PAUSE.saturating_sub(started.elapsed())))
+    }
+
+    fn pause_after_error(&self) -> Pause {
+        Pause::of(RETRY_PAUSE)
     }
 }

@@ -1,6 +1,7 @@
 //! Keeps etcd within its quota: drops its history, holds writes back short of the limit, and lifts the alarm that
 //! it raises there. Every server does this, and none minds the others.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -12,6 +13,7 @@ use super::EtcdError;
 use super::members::Members;
 use super::wire::{Alarms, Status};
 use crate::catalog::{Batch, Space};
+use crate::runtime::{Pause, Progress, Worker};
 
 const PAUSE: Duration = Duration::from_millis(350);
 /// The size that etcd reports leaves out the writes of up to its last 100 ms.
@@ -24,7 +26,7 @@ const COMPACTED_BYTES_PER_MS: u64 = 64 << 10;
 const DEFAULT_QUOTA_BYTES: u64 = 2 << 30;
 const DEFRAGMENT_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// A delete needs room too, so the last tenth is kept for those.
+/// A delete needs room too, so the last tenth of the quota is kept for deletes.
 pub fn has_room(space: Space) -> bool {
     space.used_bytes <= space.limit_bytes / 10 * 9
 }
@@ -52,9 +54,9 @@ async fn quota(members: &Members) -> Option<u64> {
     }
 }
 
-struct Upkeep<'a> {
-    members: &'a Members,
-    space: &'a Mutex<Space>,
+pub struct Upkeep {
+    members: Arc<Members>,
+    space: Arc<Mutex<Space>>,
     /// A revision, and when it was the latest.
     landmark: (u64, Instant),
     compacted_to: u64,
@@ -64,68 +66,70 @@ struct Upkeep<'a> {
     next_quota_check: Instant,
 }
 
-/// Never returns.
-pub async fn run(members: &Members, space: &Mutex<Space>) {
-    let now = Instant::now();
-    let mut upkeep = Upkeep {
-        members,
-        space,
-        landmark: (0, now),
-        compacted_to: 0,
-        compacted_at: now,
-        settled_bytes: u64::MAX,
-        next_quota_check: now,
-    };
-    let mut complaint = None;
-    loop {
-        let latest = upkeep.step().await.err().map(|error| error.to_string());
-        if let Some(error) = latest.as_ref().filter(|_| latest != complaint) {
-            tracing::warn!("cannot look after etcd's space: {error}");
-        }
-        complaint = latest;
-        tokio::time::sleep(PAUSE).await;
-    }
-}
+impl Worker for Upkeep {
+    const NAME: &'static str = "etcd-upkeep";
+    type Error = EtcdError;
 
-impl Upkeep<'_> {
-    async fn step(&mut self) -> Result<(), EtcdError> {
-        let estimated_bytes = self.space.lock().used_bytes;
-        tokio::time::sleep(SIZE_LAG).await;
-        let status: Status = self.members.ask("maintenance/status", &json!({})).await?;
-        let (revision, mut space) =
-            (status.header.revision.0, Space { used_bytes: status.db_size_in_use.0, ..*self.space.lock() });
+    async fn step(&mut self, progress: &Progress) -> Result<Pause, EtcdError> {
         let is_check_due = Instant::now() >= self.next_quota_check;
-        if is_check_due {
-            self.next_quota_check = Instant::now() + QUOTA_CHECK_PAUSE;
-            space.limit_bytes = quota(self.members).await.unwrap_or(space.limit_bytes);
-        }
-        {
-            let mut shared = self.space.lock();
-            let charged_meanwhile = shared.used_bytes - estimated_bytes;
-            *shared = Space { used_bytes: space.used_bytes + charged_meanwhile, ..space };
-        }
+        let (revision, space) = self.measure_again(is_check_due).await?;
+        progress.report(format!("{} of {} MiB in use", space.used_bytes >> 20, space.limit_bytes >> 20));
 
         self.settled_bytes = self.settled_bytes.min(space.used_bytes);
-        let is_filling =
-            space.used_bytes - self.settled_bytes > space.limit_bytes.saturating_sub(self.settled_bytes) / 4;
-        let is_rested =
-            self.compacted_at.elapsed() >= Duration::from_millis(space.used_bytes / COMPACTED_BYTES_PER_MS);
-        if is_filling || (is_rested && !has_room(space)) {
+        let (growth, headroom) =
+            (space.used_bytes - self.settled_bytes, space.limit_bytes.saturating_sub(self.settled_bytes));
+        let rest = Duration::from_millis(space.used_bytes / COMPACTED_BYTES_PER_MS);
+        if growth > headroom / 4 || (!has_room(space) && self.compacted_at.elapsed() >= rest) {
             self.compact(revision).await?;
         } else if self.landmark.1.elapsed() >= HISTORY {
             let (old, _) = std::mem::replace(&mut self.landmark, (revision, Instant::now()));
             self.compact(old).await?;
         }
         // Defragmenting holds a member up, so it is done only when it can help.
-        if is_check_due && space.used_bytes < space.limit_bytes && !alarms(self.members).await?.is_empty() {
-            make_room(self.members).await?;
+        if is_check_due && space.used_bytes < space.limit_bytes && !alarms(&self.members).await?.is_empty() {
+            make_room(&self.members).await?;
         }
-        Ok(())
+        Ok(Pause::of(PAUSE))
+    }
+
+    fn pause_after_error(&self) -> Pause {
+        Pause::of(PAUSE)
+    }
+}
+
+impl Upkeep {
+    pub fn new(members: Arc<Members>, space: Arc<Mutex<Space>>) -> Self {
+        let now = Instant::now();
+        Self {
+            members,
+            space,
+            landmark: (0, now),
+            compacted_to: 0,
+            compacted_at: now,
+            settled_bytes: u64::MAX,
+            next_quota_check: now,
+        }
+    }
+
+    /// Replaces the session's estimate of the space in use by what etcd reports. Returns that, and etcd's revision.
+    async fn measure_again(&mut self, with_quota: bool) -> Result<(u64, Space), EtcdError> {
+        let estimated_bytes = self.space.lock().used_bytes;
+        tokio::time::sleep(SIZE_LAG).await;
+        let status: Status = self.members.ask("maintenance/status", &json!({})).await?;
+        let mut measured = Space { used_bytes: status.db_size_in_use.0, ..*self.space.lock() };
+        if with_quota {
+            self.next_quota_check = Instant::now() + QUOTA_CHECK_PAUSE;
+            measured.limit_bytes = quota(&self.members).await.unwrap_or(measured.limit_bytes);
+        }
+        let mut shared = self.space.lock();
+        let charged_meanwhile = shared.used_bytes - estimated_bytes;
+        *shared = Space { used_bytes: measured.used_bytes + charged_meanwhile, ..measured };
+        Ok((status.header.revision.0, measured))
     }
 
     async fn compact(&mut self, revision: u64) -> Result<(), EtcdError> {
         if revision > self.compacted_to {
-            compact(self.members, revision).await?;
+            compact(&self.members, revision).await?;
             (self.compacted_to, self.compacted_at, self.settled_bytes) = (revision, Instant::now(), u64::MAX);
         }
         Ok(())
@@ -162,7 +166,7 @@ async fn compact(members: &Members, revision: u64) -> Result<(), EtcdError> {
     }
 }
 
-/// Those about space.
+/// The alarms that etcd has raised for want of space.
 async fn alarms(members: &Members) -> Result<Vec<serde_json::Value>, EtcdError> {
     let Alarms { mut alarms } = members.ask("maintenance/alarm", &json!({ "action": "GET" })).await?;
     alarms.retain(|alarm| alarm["alarm"] == "NOSPACE");

@@ -43,7 +43,7 @@ async fn a_catalog_moves_to_etcd_and_back_and_what_it_leaves_behind_is_refused()
     switch_to(&mut cluster, &last);
     cluster.s3.complete("b00/parts", &upload, &[(1, &random_bytes(99, 0))]).await.expect(200);
     until_shards(&cluster, 301 * 4).await;
-    cluster.until_mirrored().await;
+    cluster.until_replicated().await;
     cluster.lose_the_catalog();
     cluster.read_all(&stored).await;
 }

@@ -25,7 +25,7 @@ async fn a_snapshot_that_is_restored_under_a_running_server_or_a_new_one_is_refu
         let mut cluster = start_on(&etcd.address(), "gateway,repair").await;
         let (data, snapshot) = (etcd.dir.path().join("m0.etcd"), etcd.dir.path().join("snapshot"));
         let mut objects = cluster.fill(5, 100).await;
-        cluster.until_mirrored().await;
+        cluster.until_replicated().await;
         // With the server's lease in it.
         etcd.kill(0);
         copy_folder(&data, &snapshot);

@@ -35,7 +35,7 @@ async fn heartbeats_write_nothing_to_etcd() {
     let etcd = Etcd::start(1, &[]).await;
     let mut cluster = start_on(&etcd.address(), "gateway,repair").await;
     cluster.add_server("gateway,repair").await;
-    cluster.until_mirrored().await;
+    cluster.until_replicated().await;
     let before = etcd.revision();
     // The others beat ten times each before this one is dead, which is the one write.
     cluster.nodes[0].kill();
@@ -54,21 +54,25 @@ async fn a_frozen_daemon_is_replaced_and_does_no_harm_when_it_wakes() {
     cluster.add_server("repair").await;
     cluster.add_server("repair").await;
     let stored = cluster.fill(40, 100 * KIB).await;
-    assert_eq!(cluster.peer_on_duty().await, Some(0));
+    assert_eq!(cluster.leading_peer().await, Some(0));
+    let has_run = |worker: &fano_protocol::admin::WorkerStatus| worker.steps > 0;
+    cluster
+        .until("the gateway shows the leader's workers", |status| status.workers.iter().all(has_run))
+        .await;
 
     // It is frozen in the middle of a repair, and never learns that the node has returned.
     cluster.nodes[0].kill();
     eventually("repair has begun", async || !cluster.admin.repairs().await.unwrap().repairs.is_empty()).await;
     cluster.peers[0].signal(Signal::STOP);
     cluster.until_healed().await;
-    assert_eq!(cluster.peer_on_duty().await, Some(1));
+    assert_eq!(cluster.leading_peer().await, Some(1));
     cluster.nodes[0].start();
     cluster.until_settled().await;
     let rewritten = [cluster.fill(20, 90 * KIB).await, stored[20..].into()].concat();
 
     cluster.peers[0].signal(Signal::CONT);
     cluster.until("it has joined again", |status| status.servers.len() == 3).await;
-    assert_eq!(cluster.peer_on_duty().await, Some(1));
+    assert_eq!(cluster.leading_peer().await, Some(1));
     until_shards(&cluster, 40 * 4).await;
     assert_eq!(cluster.expect_whole_on_disk().await, 40 * 4);
     cluster.read_all(&rewritten).await;

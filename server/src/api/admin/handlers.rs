@@ -1,0 +1,132 @@
+//! The handlers of the admin port's own routes. Each is given the one part that it calls.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::{Path, Query, State};
+use axum::http::StatusCode;
+use axum::response::Response;
+use fano_codes::Spec;
+use fano_daemon::metrics::Registry;
+use fano_daemon::uncancellable;
+use fano_protocol::admin::{
+    Drain, Location, Lost, LostQuery, Recode, RecodeRequest, Repairs, Scrub, Status, TargetGroup,
+};
+use fano_protocol::node::{Heartbeat, HeartbeatReply};
+use fano_protocol::peer::{Activity, Health};
+
+use super::refusal::Refusal;
+use crate::catalog::records::ObjectName;
+use crate::cluster::{Cluster, Peers};
+use crate::commit::Activities;
+use crate::maintenance::{Drains, Recodes, Scrubs, UnexplainedShards};
+use crate::objects::Objects;
+use crate::repair::Journal;
+use crate::status::{LostObjects, Reporter, scrape_targets};
+
+type Answer<T> = Result<Json<T>, Refusal>;
+
+pub async fn heartbeat(
+    State((cluster, peers)): State<(Arc<Cluster>, Arc<Peers>)>,
+    Json(heartbeat): Json<Heartbeat>,
+) -> Answer<HeartbeatReply> {
+    // A node that hangs up must not leave its record changed in the catalog and not in memory.
+    let reply = uncancellable(async move { cluster.heartbeat(heartbeat).await }).await?;
+    Ok(Json(HeartbeatReply { servers: peers.other_urls(), ..reply }))
+}
+
+pub async fn activity(State(activities): State<Arc<Activities>>) -> Answer<Activity> {
+    activities.report().map(Json).ok_or_else(|| Refusal::unavailable("this server's session has ended"))
+}
+
+pub async fn own_health(State(reporter): State<Arc<Reporter>>) -> Answer<Health> {
+    Ok(Json(reporter.own_health().await?))
+}
+
+pub async fn status(State(reporter): State<Arc<Reporter>>) -> Answer<Status> {
+    Ok(Json(reporter.status().await?))
+}
+
+pub async fn readiness(State(reporter): State<Arc<Reporter>>) -> Result<&'static str, Refusal> {
+    reporter.unreadiness().map_or(Ok("ok\n"), |reason| Err(Refusal::unavailable(reason)))
+}
+
+pub async fn metrics(State((reporter, registry)): State<(Arc<Reporter>, Arc<Registry>)>) -> Response {
+    reporter.update_gauges().await;
+    registry.render()
+}
+
+pub async fn targets(State(cluster): State<Arc<Cluster>>) -> Json<Vec<TargetGroup>> {
+    Json(scrape_targets(&cluster))
+}
+
+pub async fn lost(State(lost): State<Arc<LostObjects>>, Query(query): Query<LostQuery>) -> Answer<Lost> {
+    let after = match query.after.as_ref().map(|after| after.split_once('/')) {
+        Some(Some((bucket, key))) => Some(ObjectName { bucket: bucket.into(), key: key.into() }),
+        Some(None) => return Err(Refusal::bad_request("write `after` as BUCKET/KEY")),
+        None => None,
+    };
+    Ok(Json(lost.page(query.bucket.as_ref(), after.as_ref()).await?))
+}
+
+pub async fn free_unexplained(
+    State(unexplained): State<Arc<UnexplainedShards>>,
+) -> Result<StatusCode, Refusal> {
+    unexplained.give_up().await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub async fn locate(
+    State(objects): State<Arc<Objects>>,
+    Path((bucket, key)): Path<(String, String)>,
+) -> Answer<Location> {
+    Ok(Json(objects.locate(&ObjectName { bucket, key }).await?))
+}
+
+pub async fn start_recode(
+    State(recodes): State<Arc<Recodes>>,
+    Path(bucket): Path<String>,
+    Json(request): Json<RecodeRequest>,
+) -> Answer<Recode> {
+    let spec: Spec = request.code.parse().map_err(Refusal::bad_request)?;
+    Ok(Json(recodes.start(&bucket, &spec).await?))
+}
+
+pub async fn recode(State(recodes): State<Arc<Recodes>>, Path(bucket): Path<String>) -> Answer<Recode> {
+    Ok(Json(recodes.progress(&bucket).await?))
+}
+
+pub async fn cancel_recode(
+    State(recodes): State<Arc<Recodes>>,
+    Path(bucket): Path<String>,
+) -> Answer<Recode> {
+    Ok(Json(recodes.cancel(&bucket).await?))
+}
+
+pub async fn repairs(State(journal): State<Arc<Journal>>) -> Json<Repairs> {
+    Json(Repairs { repairs: journal.latest().await })
+}
+
+pub async fn start_scrub(State(scrubs): State<Arc<Scrubs>>) -> Answer<Scrub> {
+    Ok(Json(scrubs.start().await?))
+}
+
+pub async fn scrub(State(scrubs): State<Arc<Scrubs>>) -> Answer<Scrub> {
+    Ok(Json(scrubs.status().await?))
+}
+
+pub async fn start_drain(State(drains): State<Arc<Drains>>, Path(node): Path<String>) -> Answer<Drain> {
+    Ok(Json(uncancellable(async move { drains.start(&node).await }).await?))
+}
+
+pub async fn drain(State(drains): State<Arc<Drains>>, Path(node): Path<String>) -> Answer<Drain> {
+    Ok(Json(drains.progress(&node).await?))
+}
+
+pub async fn cancel_drain(
+    State(drains): State<Arc<Drains>>,
+    Path(node): Path<String>,
+) -> Result<StatusCode, Refusal> {
+    uncancellable(async move { drains.cancel(&node).await }).await?;
+    Ok(StatusCode::NO_CONTENT)
+}

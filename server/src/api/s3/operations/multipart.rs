@@ -1,0 +1,331 @@
+//! Multipart uploads.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use fano_protocol::{UploadId, now_ms};
+use hex_simd::AsciiCase;
+use s3s::dto::{self, *};
+use s3s::{S3Request, S3Result, s3_error};
+
+use super::{Gateway, parts_per_page, timestamp};
+use crate::api::s3::wire::attributes::requested_code;
+use crate::api::s3::wire::checksums::{Shown, checksum_fields, with_checksum};
+use crate::api::s3::wire::conditions::{self, WriteConditions};
+use crate::api::s3::wire::errors::Detailed;
+use crate::api::s3::wire::incoming::Incoming;
+use crate::api::s3::wire::request::Extras;
+use crate::api::s3::wire::{acl, ranges};
+use crate::catalog::records::{
+    Algorithm, Attributes, ChecksumKind, Object, ObjectName, Part, Upload, UploadName, UploadedPart,
+};
+use crate::objects::{MAX_OBJECT_BYTES, MAX_PARTS, ObjectError};
+
+const MIN_PART_BYTES: u64 = 5 << 20;
+const MAX_PART_BYTES: u64 = 5 << 30;
+
+fn upload_name(bucket: &str, key: &str, id: &str) -> S3Result<UploadName> {
+    Ok((
+        ObjectName { bucket: bucket.into(), key: key.into() },
+        id.parse().map_err(|_| ObjectError::NoSuchUpload)?,
+    ))
+}
+
+fn part_number(number: i32) -> S3Result<u16> {
+    let number = u16::try_from(number).ok().filter(|number| (1..=MAX_PARTS).contains(number));
+    number.ok_or_else(|| s3_error!(InvalidArgument, "a part number must be between 1 and {MAX_PARTS}"))
+}
+
+fn part_etag(part: &UploadedPart) -> Option<ETag> {
+    Some(ETag::Strong(hex_simd::encode_to_string(part.md5, AsciiCase::Lower)))
+}
+
+fn part_checksum(part: &UploadedPart) -> Shown<'_> {
+    part.part.checksum.as_ref().map(|checksum| (checksum, 1))
+}
+
+impl Gateway {
+    pub(super) async fn start_upload(
+        &self,
+        request: S3Request<CreateMultipartUploadInput>,
+    ) -> S3Result<CreateMultipartUploadOutput> {
+        let attributes = Attributes::from_headers(&request.headers)?;
+        let input = request.input;
+        let checksum = match (&input.checksum_algorithm, &input.checksum_type) {
+            (Some(name), kind) => {
+                Some(ChecksumKind::of_multipart(Algorithm::named(name.as_str())?, kind.as_ref())?)
+            }
+            (None, Some(_)) => {
+                return Err(s3_error!(InvalidRequest, "a checksum type needs a checksum algorithm"));
+            }
+            (None, None) => None,
+        };
+        let bucket = self.objects.bucket(&input.bucket).await?;
+        let code =
+            self.objects.codes().for_object(&bucket, requested_code(&request.headers)?.as_ref()).await?.id;
+        let name = (ObjectName { bucket: input.bucket, key: input.key }, UploadId::random());
+        self.objects
+            .start_upload(&name, &Upload { started_ms: now_ms(), code, checksum, attributes })
+            .await?;
+        Ok(CreateMultipartUploadOutput {
+            bucket: Some(name.0.bucket),
+            key: Some(name.0.key),
+            upload_id: Some(name.1.to_string()),
+            checksum_algorithm: checksum.map(|kind| kind.algorithm.dto()),
+            checksum_type: checksum.map(ChecksumKind::dto),
+            ..Default::default()
+        })
+    }
+
+    pub(super) async fn put_part(&self, request: S3Request<UploadPartInput>) -> S3Result<UploadPartOutput> {
+        let (incoming, input) = (Incoming::of_request(&request)?, request.input);
+        let (name, number) =
+            (upload_name(&input.bucket, &input.key, &input.upload_id)?, part_number(input.part_number)?);
+        let part = self.store_part(&name, &self.objects.upload(&name).await?, number, incoming).await?;
+        Ok(with_checksum!(
+            part_checksum(&part),
+            UploadPartOutput { e_tag: part_etag(&part), ..Default::default() }
+        ))
+    }
+
+    pub(super) async fn copy_part(
+        &self,
+        request: S3Request<UploadPartCopyInput>,
+    ) -> S3Result<UploadPartCopyOutput> {
+        let input = request.input;
+        let (name, number) =
+            (upload_name(&input.bucket, &input.key, &input.upload_id)?, part_number(input.part_number)?);
+        let upload = self.objects.upload(&name).await?;
+        let (_, source) = self.open_source(input.copy_source, &request.headers).await?;
+        let range = source_range(input.copy_source_range.as_deref(), source.object.bytes())?;
+        let incoming =
+            Incoming::copy(self.objects.read(&source, range.clone()).await?, range.end - range.start, None);
+        let part = self.store_part(&name, &upload, number, incoming).await?;
+        let result = CopyPartResult {
+            e_tag: part_etag(&part),
+            last_modified: Some(timestamp(part.modified_ms)),
+            ..Default::default()
+        };
+        Ok(UploadPartCopyOutput {
+            copy_part_result: Some(with_checksum!(part_checksum(&part), result)),
+            ..Default::default()
+        })
+    }
+
+    async fn store_part(
+        &self,
+        name: &UploadName,
+        upload: &Upload,
+        number: u16,
+        mut incoming: Incoming,
+    ) -> S3Result<UploadedPart> {
+        upload.checksum.iter().try_for_each(|kind| incoming.claims.compute(kind.algorithm))?;
+        let codec = self.objects.codes().get(upload.code).await?;
+        let received = self.receive(name.1, &codec, incoming, MAX_PART_BYTES).await?;
+        let part =
+            UploadedPart { part: received.part(number), md5: received.digests.md5, modified_ms: now_ms() };
+        self.objects.add_part(name, &part, &received.staged).await?;
+        Ok(part)
+    }
+
+    pub(super) async fn complete(
+        &self,
+        request: S3Request<CompleteMultipartUploadInput>,
+    ) -> S3Result<CompleteMultipartUploadOutput> {
+        let (input, conditions) = (&request.input, WriteConditions::new(&request.headers));
+        let name = upload_name(&input.bucket, &input.key, &input.upload_id)?;
+        let listed =
+            input.multipart_upload.as_ref().and_then(|upload| upload.parts.as_deref()).unwrap_or_default();
+        if listed.is_empty() {
+            return Err(s3_error!(MalformedXML, "an upload is completed with at least one part"));
+        }
+        let etag = multipart_etag(listed);
+        let object = match self.assemble(&name, input, listed, &etag, &conditions).await {
+            Ok(object) => object,
+            // Clients retry a completion whose answer they missed, and must get the same answer.
+            // The record is written again, since the first attempt may not have got as far as its replicas.
+            Err(error) => {
+                let is_it = |object: &mut Object| {
+                    (object.upload == name.1 && object.etag == etag)
+                        .then_some(())
+                        .ok_or(ObjectError::NoSuchUpload)
+                };
+                self.objects.amend(&name.0, is_it).await.map_err(|_| error)?
+            }
+        };
+        let output = CompleteMultipartUploadOutput {
+            location: Some(Extras::of(&request).location.clone()),
+            bucket: Some(name.0.bucket),
+            key: Some(name.0.key),
+            e_tag: Some(conditions::etag(&object)),
+            checksum_type: object.checksum.as_ref().map(|checksum| checksum.kind.dto()),
+            ..Default::default()
+        };
+        Ok(with_checksum!(object.checksum.as_ref().map(|checksum| (checksum, object.parts.len())), output))
+    }
+
+    async fn assemble(
+        &self,
+        name: &UploadName,
+        input: &CompleteMultipartUploadInput,
+        listed: &[CompletedPart],
+        etag: &str,
+        conditions: &WriteConditions,
+    ) -> S3Result<Object> {
+        let upload = self.objects.upload(name).await?;
+        let parts = match_parts(listed, self.objects.parts(name.1, 0, MAX_PARTS.into()).await?)?;
+        let claimed = Algorithm::ALL
+            .into_iter()
+            .zip(checksum_fields!(input))
+            .filter_map(|(algorithm, value)| Some((algorithm, value.as_ref()?)));
+        let claimed = Vec::from_iter(claimed);
+        let kind = match (upload.checksum, claimed.first()) {
+            (None, Some(&(algorithm, _))) => {
+                Some(ChecksumKind::of_multipart(algorithm, input.checksum_type.as_ref())?)
+            }
+            (kind, _) => kind,
+        };
+        let checksum = kind.and_then(|kind| kind.combine(&parts));
+        for (algorithm, value) in claimed {
+            let same_type =
+                |kind: ChecksumKind| input.checksum_type.as_ref().is_none_or(|named| *named == kind.dto());
+            let own = checksum
+                .as_ref()
+                .filter(|checksum| checksum.kind.algorithm == algorithm && same_type(checksum.kind));
+            own.ok_or_else(|| {
+                s3_error!(InvalidRequest, "the upload was not started with this kind of checksum")
+            })?
+            .verify(value)?;
+        }
+
+        let object = Object {
+            upload: name.1,
+            code: upload.code,
+            modified_ms: now_ms(),
+            etag: etag.into(),
+            checksum,
+            attributes: upload.attributes,
+            parts,
+            patched: Default::default(),
+        };
+        if object.bytes() > MAX_OBJECT_BYTES {
+            return Err(ObjectError::TooLarge.into());
+        }
+        if input.mpu_object_size.is_some_and(|size| size != object.bytes() as i64) {
+            return Err(s3_error!(
+                InvalidRequest,
+                "x-amz-mp-object-size does not match the parts' {} bytes",
+                object.bytes()
+            ));
+        }
+        self.objects.complete_upload(name, &object, &|current| conditions.check(current)).await?;
+        Ok(object)
+    }
+
+    pub(super) async fn abort(
+        &self,
+        request: S3Request<AbortMultipartUploadInput>,
+    ) -> S3Result<AbortMultipartUploadOutput> {
+        const CONDITION: &str = "x-amz-if-match-initiated-time";
+        let name = upload_name(&request.input.bucket, &request.input.key, &request.input.upload_id)?;
+        if let Some(time) = conditions::required_date(&request.headers, CONDITION)?
+            && time != (self.objects.upload(&name).await?.started_ms / 1000) as i64
+        {
+            return Err(ObjectError::PreconditionFailed(CONDITION).into());
+        }
+        self.objects.abort_upload(&name).await?;
+        Ok(AbortMultipartUploadOutput::default())
+    }
+
+    pub(super) async fn uploaded_parts(&self, input: ListPartsInput) -> S3Result<ListPartsOutput> {
+        let name = upload_name(&input.bucket, &input.key, &input.upload_id)?;
+        let upload = self.objects.upload(&name).await?;
+        let limit = parts_per_page(input.max_parts);
+        let after = input.part_number_marker.unwrap_or(0).clamp(0, MAX_PARTS.into());
+        let found = self.objects.parts(name.1, after as u16, limit as usize + 1).await?;
+        let parts = Vec::from_iter(found.iter().take(limit as usize).map(|part| {
+            let output = dto::Part {
+                part_number: Some(part.part.number.into()),
+                size: Some(part.part.extent.bytes as i64),
+                e_tag: part_etag(part),
+                last_modified: Some(timestamp(part.modified_ms)),
+                ..Default::default()
+            };
+            with_checksum!(part_checksum(part), output)
+        }));
+        Ok(ListPartsOutput {
+            bucket: Some(input.bucket),
+            key: Some(input.key),
+            upload_id: Some(input.upload_id),
+            part_number_marker: Some(after),
+            max_parts: Some(limit),
+            is_truncated: Some(found.len() > parts.len()),
+            next_part_number_marker: parts.last().and_then(|part| part.part_number),
+            parts: Some(parts),
+            initiator: Some(acl::initiator()),
+            owner: Some(acl::owner()),
+            storage_class: Some(upload.attributes.storage_class().into()),
+            checksum_algorithm: upload.checksum.map(|kind| kind.algorithm.dto()),
+            checksum_type: upload.checksum.map(ChecksumKind::dto),
+            ..Default::default()
+        })
+    }
+}
+
+/// The MD5 of the parts' MD5s, and their number.
+fn multipart_etag(listed: &[CompletedPart]) -> String {
+    let md5s = listed.iter().filter_map(|part| hex_simd::decode_to_vec(part.e_tag.as_ref()?.value()).ok());
+    let digest = fast_md5::digest(&Vec::from_iter(md5s).concat());
+    format!("{}-{}", hex_simd::encode_to_string(digest, AsciiCase::Lower), listed.len())
+}
+
+fn match_parts(listed: &[CompletedPart], uploaded: Vec<UploadedPart>) -> S3Result<Vec<Part>> {
+    if !listed.is_sorted_by(|a, b| a.part_number < b.part_number) {
+        return Err(s3_error!(InvalidPartOrder, "the parts must be listed in ascending order, each once"));
+    }
+    let mut uploaded: HashMap<_, _> =
+        uploaded.into_iter().map(|part| (Some(i32::from(part.part.number)), part)).collect();
+    let parts = listed.iter().map(|wanted| {
+        let has_checksums = |part: &UploadedPart| {
+            let own = with_checksum!(part_checksum(part), CompletedPart::default());
+            checksum_fields!(wanted)
+                .iter()
+                .zip(checksum_fields!(own))
+                .all(|(wanted, own)| wanted.is_none() || *wanted == own)
+        };
+        let is_it = |part: &UploadedPart| {
+            part_etag(part).zip(wanted.e_tag.as_ref()).is_some_and(|(own, etag)| own.weak_cmp(etag))
+                && has_checksums(part)
+        };
+        let part = uploaded.remove(&wanted.part_number).filter(is_it).map(|part| part.part);
+        part.ok_or_else(|| {
+            let number = wanted.part_number.unwrap_or(0);
+            s3_error!(InvalidPart, "part {number} was not uploaded with this ETag and checksum")
+                .with("PartNumber", number)
+                .with("ETag", wanted.e_tag.as_ref().map_or("", ETag::value))
+        })
+    });
+    let parts = parts.collect::<S3Result<Vec<_>>>()?;
+    match parts[..parts.len() - 1].iter().find(|part| part.extent.bytes < MIN_PART_BYTES) {
+        Some(part) => Err(s3_error!(
+            EntityTooSmall,
+            "part {} has less than 5 MiB, which only the last part may",
+            part.number
+        )
+        .with("ProposedSize", part.extent.bytes)
+        .with("MinSizeAllowed", MIN_PART_BYTES)
+        .with("PartNumber", part.number)),
+        None => Ok(parts),
+    }
+}
+
+fn source_range(header: Option<&str>, size: u64) -> S3Result<Range<u64>> {
+    match header.map(ranges::parse) {
+        None => Ok(0..size),
+        Some(Some((Some(first), Some(last)))) if first <= last && last < size => Ok(first..last + 1),
+        Some(Some((Some(first), Some(last)))) if first <= last => {
+            Err(s3_error!(InvalidRange, "the range lies outside the source's {size} bytes"))
+        }
+        Some(_) => Err(s3_error!(InvalidArgument, "x-amz-copy-source-range must read bytes=FIRST-LAST")),
+    }
+}

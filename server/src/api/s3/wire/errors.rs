@@ -1,0 +1,112 @@
+//! What each failure is called in S3, and the details that go with it.
+
+use std::borrow::Cow;
+
+use http::{HeaderMap, HeaderValue, StatusCode};
+use s3s::{S3Error, S3ErrorCode, s3_error};
+
+use crate::catalog::CatalogError;
+use crate::commit::CommitError;
+use crate::data::DataError;
+use crate::objects::ObjectError;
+use crate::runtime::Busy;
+
+impl From<ObjectError> for S3Error {
+    fn from(error: ObjectError) -> Self {
+        use ObjectError::*;
+        let code = match error {
+            NoSuchBucket => S3ErrorCode::NoSuchBucket,
+            NoSuchObject => S3ErrorCode::NoSuchKey,
+            NoSuchUpload => S3ErrorCode::NoSuchUpload,
+            BucketExists => S3ErrorCode::BucketAlreadyOwnedByYou,
+            BucketNotEmpty => S3ErrorCode::BucketNotEmpty,
+            PreconditionFailed(condition) => {
+                return Self::with_message(S3ErrorCode::PreconditionFailed, error.to_string())
+                    .with("Condition", condition);
+            }
+            Contended => S3ErrorCode::SlowDown,
+            Hole(_) => S3ErrorCode::InvalidRange,
+            NotTheEnd(_) => return custom("InvalidWriteOffset", StatusCode::BAD_REQUEST, error.to_string()),
+            Fragmented(_) => return custom("TooManyParts", StatusCode::BAD_REQUEST, error.to_string()),
+            TooLarge => S3ErrorCode::EntityTooLarge,
+            BadCode(_) | NoSuchRecode => S3ErrorCode::InvalidArgument,
+            TooWide(_) => S3ErrorCode::ServiceUnavailable,
+            Data(error) => return error.into(),
+        };
+        Self::with_message(code, error.to_string())
+    }
+}
+
+impl From<DataError> for S3Error {
+    fn from(error: DataError) -> Self {
+        match error {
+            DataError::Busy(busy) => busy.into(),
+            DataError::TooManyStripes(_) => {
+                Self::with_message(S3ErrorCode::EntityTooLarge, error.to_string())
+            }
+            DataError::Catalog(error) | DataError::Commit(CommitError::Catalog(error)) => error.into(),
+            _ => Self::with_message(S3ErrorCode::ServiceUnavailable, error.to_string()),
+        }
+    }
+}
+
+impl From<CatalogError> for S3Error {
+    fn from(error: CatalogError) -> Self {
+        tracing::error!("{error}");
+        let is_passing = !matches!(error, CatalogError::Decode(_));
+        Self::with_message(
+            if is_passing { S3ErrorCode::ServiceUnavailable } else { S3ErrorCode::InternalError },
+            error.to_string(),
+        )
+    }
+}
+
+impl From<Busy> for S3Error {
+    fn from(busy: Busy) -> Self {
+        Self::with_message(S3ErrorCode::SlowDown, busy.to_string())
+    }
+}
+
+/// An error whose code s3s does not know.
+pub fn custom(code: &'static str, status: StatusCode, message: impl Into<Cow<'static, str>>) -> S3Error {
+    let mut error = S3Error::with_message(S3ErrorCode::Custom(code.into()), message);
+    error.set_status_code(status);
+    error
+}
+
+pub fn unsupported(feature: &str) -> S3Error {
+    s3_error!(NotImplemented, "Fano does not support {feature}")
+}
+
+/// `problem` follows the name of a header, a parameter or a field.
+pub fn invalid_argument(name: &str, problem: &str) -> S3Error {
+    S3Error::with_message(S3ErrorCode::InvalidArgument, format!("{name} {problem}"))
+        .with("ArgumentName", name)
+}
+
+/// s3s writes only an error's code and message, and passes on its headers. So the details travel in this header,
+/// which the middleware turns into elements.
+const DETAILS_HEADER: &str = "x-fano-error-details";
+
+pub trait Detailed {
+    /// Adds an element to the error's XML.
+    fn with(self, element: &str, value: impl ToString) -> Self;
+}
+
+impl Detailed for S3Error {
+    fn with(mut self, element: &str, value: impl ToString) -> Self {
+        let mut headers = self.headers().cloned().unwrap_or_default();
+        let pair = format!("{element}={}", urlencoding::encode(&value.to_string()));
+        headers.append(DETAILS_HEADER, HeaderValue::try_from(pair).expect("it is escaped"));
+        self.set_headers(headers);
+        self
+    }
+}
+
+pub fn take_details(headers: &mut HeaderMap) -> Vec<(String, String)> {
+    let pairs =
+        headers.get_all(DETAILS_HEADER).iter().flat_map(|pair| form_urlencoded::parse(pair.as_bytes()));
+    let details = pairs.map(|(element, value)| (element.into(), value.into())).collect();
+    headers.remove(DETAILS_HEADER);
+    details
+}

@@ -1,0 +1,16 @@
+//! S3's formats: headers, queries, XML, dates, checksums and errors. Nothing here calls the store.
+
+pub mod acl;
+pub mod attributes;
+pub mod checksums;
+pub mod conditions;
+pub mod dates;
+pub mod errors;
+pub mod headers;
+pub mod incoming;
+pub mod opaque;
+pub mod query;
+pub mod ranges;
+pub mod request;
+pub mod tags;
+pub mod xml;

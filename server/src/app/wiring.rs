@@ -1,0 +1,171 @@
+//! Builds the parts of one session from the bottom layer up, and hands each the parts that it uses. This is the only
+//! place that knows them all.
+
+use std::sync::Arc;
+
+use axum::Router;
+use fano_client::NodeClient;
+use fano_daemon::listener::quarter_of_open_files;
+use fano_daemon::metrics::Registry;
+
+use super::workers::Workers;
+use crate::api::{admin, s3};
+use crate::catalog::{Catalog, Codecs};
+use crate::cluster::{Cluster, DeathRecorder, PeerWatcher, Peers, SilenceClock};
+use crate::commit::{Activities, ActivityPoller, Committer, DamageTracker, InFlight};
+use crate::config::Config;
+use crate::data::{self, Fetcher, HedgePolicy, Patcher, Reader, Writer};
+use crate::maintenance::{
+    Collector, Drains, Rebalancer, Recoder, Recodes, Scrubber, Scrubs, Sweeper, UploadExpirer,
+};
+use crate::objects::{Codes, Objects};
+use crate::repair::{Auditor, HealthScanner, Journal, Rebuilder, RepairDaemon, Repairer};
+use crate::replication::{AntiEntropy, CrossChecker, Replicator};
+use crate::runtime::{MemoryBudget, SocketBudget, Throttle, WriteBudget};
+use crate::status::{DataHealth, LostObjects, Reporter};
+
+/// The budgets outlast a session, since its requests may.
+pub struct Budgets {
+    streams: MemoryBudget,
+    /// Bodies that are held whole get a share of their own, so that they cannot crowd out the streams.
+    documents: MemoryBudget,
+    read_sockets: SocketBudget,
+    write_sockets: SocketBudget,
+}
+
+impl Budgets {
+    pub fn new(memory_bytes: u64) -> Self {
+        Self {
+            streams: MemoryBudget::new(memory_bytes - memory_bytes / 8),
+            documents: MemoryBudget::new(memory_bytes / 8),
+            read_sockets: SocketBudget::new(quarter_of_open_files()),
+            write_sockets: SocketBudget::new(quarter_of_open_files()),
+        }
+    }
+}
+
+pub struct Wired {
+    pub s3: Router,
+    pub admin: Router,
+    pub workers: Workers,
+}
+
+/// `new!(Part; a, b; more)` is `Part::new(a.clone(), b.clone(), more)`. The parts before the second semicolon are shared.
+macro_rules! new {
+    ($part:ty; $($shared:ident),+ $(; $($own:expr),+)?) => {
+        <$part>::new($($shared.clone()),+ $(, $($own),+)?)
+    };
+}
+
+pub fn wire(
+    config: &Config,
+    budgets: &Budgets,
+    catalog: Catalog,
+    cluster: Arc<Cluster>,
+    peers: Arc<Peers>,
+    client: NodeClient,
+) -> Wired {
+    let (registry, access) = (Registry::default(), Arc::new(config.access.clone()));
+    let (mut workers, codecs) = (new!(Workers; cluster, peers), Arc::new(new!(Codecs; catalog)));
+
+    // cluster/
+    workers.start(new!(SilenceClock; cluster));
+    if catalog.is_shared() {
+        workers.start(new!(PeerWatcher; peers, cluster));
+    }
+    workers.start_as_leader(DeathRecorder(cluster.clone()));
+
+    // replication/
+    let replicator = Arc::new(new!(Replicator; catalog, cluster, client));
+    let cross_checker = Arc::new(new!(CrossChecker; catalog, cluster, client));
+    workers.start_as_leader(new!(AntiEntropy; catalog, cluster, client, codecs, replicator, cross_checker));
+
+    // commit/
+    let in_flight = Arc::new(InFlight::default());
+    let damage = Arc::new(new!(DamageTracker; catalog, cluster, client; &registry));
+    let committer = Arc::new(new!(Committer; catalog, cluster, codecs, replicator, damage));
+    let (shortfalls, damage_signal) = (replicator.shortfalls(), damage.signal());
+    let activities = Arc::new(new!(Activities; cluster, peers, in_flight, shortfalls, damage_signal));
+    if catalog.is_shared() {
+        workers.start_as_leader(ActivityPoller(activities.clone()));
+    }
+
+    // data/
+    let Budgets { streams, documents, read_sockets, write_sockets } = budgets;
+    let hedging = Arc::new(HedgePolicy::new(config.hedge_budget_percent, &registry));
+    let (router, fetcher) =
+        (new!(data::Router; catalog, cluster, hedging; &registry), new!(Fetcher; client, hedging, damage));
+    let reader = Arc::new(new!(Reader; catalog, cluster, streams, read_sockets; router, fetcher));
+    let write_budget = WriteBudget { memory: streams.clone(), sockets: write_sockets.clone() };
+    let writer =
+        Arc::new(new!(Writer; catalog, cluster, client, committer, in_flight; write_budget, &registry));
+    let patcher = new!(Patcher; catalog, cluster, client, reader, writer, damage; &registry);
+
+    // objects/
+    let codes = new!(Codes; catalog, cluster, codecs, committer; config.code.clone());
+    let objects =
+        Arc::new(new!(Objects; catalog, in_flight, committer, replicator; codes, (reader, writer, patcher)));
+
+    // repair/
+    let (journal, concurrency) = (Arc::new(Journal::new(&registry)), config.repair_concurrency);
+    let scanner = Arc::new(new!(HealthScanner; catalog, cluster, peers, codecs));
+    let throttle = Throttle::new(config.repair_bytes_per_second);
+    let rebuilder = Arc::new(new!(Rebuilder; catalog, cluster, client, in_flight, damage, journal; throttle));
+    let repairer = new!(Repairer; catalog, cluster, codecs, in_flight, damage, rebuilder, journal);
+    workers.start_as_leader(new!(Auditor; catalog, cluster, damage));
+    workers.start_as_leader(
+        new!(RepairDaemon; cluster, scanner, rebuilder, journal, damage_signal; repairer, concurrency),
+    );
+
+    // maintenance/
+    let drains = Arc::new(new!(Drains; catalog, cluster, activities, replicator, scanner, journal));
+    workers
+        .start_as_leader(new!(Rebalancer; catalog, cluster, codecs, scanner, rebuilder, drains; concurrency));
+    let (scrubs, throttle) = (Arc::new(new!(Scrubs; catalog)), Throttle::new(config.scrub_bytes_per_second));
+    workers.start_as_leader(
+        new!(Scrubber; catalog, scrubs, cluster, codecs, damage; config.scrub_every, throttle),
+    );
+    let (recodes, throttle) =
+        (Arc::new(new!(Recodes; catalog, committer, objects)), Throttle::new(config.recode_bytes_per_second));
+    workers.start_as_leader(new!(Recoder; recodes, objects, cluster; throttle, &registry));
+    workers.start_as_leader(new!(UploadExpirer; catalog, objects, activities; config.upload_expiry));
+    workers.start_as_leader(new!(Collector; catalog, cluster, activities, replicator; config.gc_grace));
+    let sweeper = new!(Sweeper; catalog, cluster, activities, replicator, cross_checker, damage_signal; config.gc_grace);
+    let unexplained = sweeper.unexplained();
+    workers.start_as_leader(sweeper);
+
+    // status/
+    let data_health = new!(DataHealth; cluster, peers, replicator, scanner, journal, drains, unexplained);
+    let progress = [catalog.workers(), workers.progress()].concat();
+    let reporter = Arc::new(new!(Reporter; catalog, cluster, peers; data_health, progress, &registry));
+    let lost_objects = Arc::new(new!(LostObjects; cluster, scanner, objects));
+
+    // api/
+    let limits = s3::Limits {
+        client_timeout: config.client_timeout,
+        documents: documents.clone(),
+        streams: streams.clone(),
+    };
+    let s3 = s3::router(
+        objects.clone(),
+        cluster.clone(),
+        access.clone(),
+        limits,
+        config.identity.is_some(),
+        &registry,
+    );
+    let backends = admin::Backends {
+        cluster,
+        peers,
+        activities,
+        objects,
+        journal,
+        scrubs,
+        drains,
+        recodes,
+        unexplained,
+        lost_objects,
+        reporter,
+    };
+    Wired { admin: admin::router(backends, s3.clone(), access, registry), s3, workers }
+}

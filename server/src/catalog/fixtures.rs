@@ -1,0 +1,31 @@
+//! Small records for the tables of cases in the layers above.
+
+use fano_codes::Spec;
+use fano_protocol::{CodeId, NodeId};
+
+use super::Codec;
+use super::records::{CodeRecord, Placement, Shard, Stripe};
+
+pub fn node(number: u8) -> NodeId {
+    NodeId::from_bytes(&[number; NodeId::BYTES]).unwrap()
+}
+
+pub fn codec(spec: &str) -> Codec {
+    let record = CodeRecord::of(spec.into(), &spec.parse::<Spec>().unwrap().build());
+    Codec::from_record(record.id(), record).unwrap()
+}
+
+/// A stripe whose shard i has the digest i, and is on `node(nodes[i])`. Node 0 stands for none.
+pub fn stripe(nodes: &[u8]) -> Stripe {
+    let shard = |(digest, &number): (u32, &u8)| Shard {
+        digest: Some(digest),
+        placement: (number > 0).then(|| Placement { node: node(number), attempt: 0, damaged: false }),
+    };
+    Stripe {
+        code: CodeId::from_bytes(&[0; CodeId::BYTES]).unwrap(),
+        bytes: 1 << 20,
+        cell_bytes: 1 << 16,
+        shards: (0..).zip(nodes).map(shard).collect(),
+        generations: Vec::new(),
+    }
+}

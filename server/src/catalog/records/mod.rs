@@ -1,0 +1,12 @@
+//! Everything that the catalog stores. These types are a stored format: read
+//! [`Stored`](fano_daemon::stored::Stored) before changing one. `tables.rs` gives each its key and its version.
+
+mod cluster;
+mod jobs;
+mod objects;
+mod stripes;
+
+pub use self::cluster::*;
+pub use self::jobs::*;
+pub use self::objects::*;
+pub use self::stripes::*;

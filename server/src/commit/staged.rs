@@ -1,0 +1,99 @@
+//! A staged part is one whose shards are durable, and that no object names yet.
+//!
+//! A long part records its stripes as it goes, so that its final commit stays small. Those records lie under a garbage
+//! mark, which the final commit lifts. If the writer fails or crashes first, the mark has them collected. A part of one
+//! stripe needs no mark, and costs a single commit.
+
+use fano_protocol::{PartId, StripeId, UploadId};
+
+use super::change::Change;
+use super::in_flight::{InFlight, OpenWrite, Pin};
+use crate::catalog::records::{Extent, Garbage, GarbageKey, Stripe};
+use crate::catalog::{Batch, Revision};
+
+#[derive(Clone)]
+pub struct Staged {
+    id: PartId,
+    extent: Extent,
+    pin: Pin,
+    write: OpenWrite,
+    /// The revision of the garbage mark, once there is one.
+    mark: Option<Revision>,
+    /// The latest stripe, if it is not in the catalog yet.
+    unrecorded: Option<(StripeId, Stripe)>,
+    /// Some stripe was written with a shard missing.
+    is_degraded: bool,
+}
+
+impl Staged {
+    /// Begins an empty part. From now on its upload is pinned, so the sweeper leaves its shards alone.
+    pub fn new(in_flight: &InFlight, id: PartId, stripe_bytes: u64, cell_bytes: u32) -> Self {
+        Self {
+            id,
+            extent: Extent { serial: id.serial(), bytes: 0, stripe_bytes, cell_bytes },
+            pin: in_flight.pin(id.upload()),
+            write: in_flight.open_write(),
+            mark: None,
+            unrecorded: None,
+            is_degraded: false,
+        }
+    }
+
+    pub fn upload(&self) -> UploadId {
+        self.id.upload()
+    }
+
+    pub fn extent(&self) -> Extent {
+        self.extent
+    }
+
+    pub fn write(&self) -> &OpenWrite {
+        &self.write
+    }
+
+    /// Adds the next stripe, whose shards must be durable.
+    pub fn push(&mut self, id: StripeId, stripe: Stripe) {
+        let is_next =
+            id.part() == self.id && u64::from(id.position()) * self.extent.stripe_bytes == self.extent.bytes;
+        assert!(is_next && self.unrecorded.is_none(), "invariant 4: a part records every stripe, in order");
+        self.extent.bytes += stripe.bytes;
+        self.is_degraded |= !stripe.unplaced_shards().is_empty();
+        self.unrecorded = Some((id, stripe));
+    }
+
+    pub(super) fn is_degraded(&self) -> bool {
+        self.is_degraded
+    }
+
+    pub(super) fn mark(&self) -> (GarbageKey, Option<Revision>) {
+        ((self.id.upload(), Some(self.id.serial())), self.mark)
+    }
+
+    /// The batch that records the latest stripe under the garbage mark.
+    pub(super) fn checkpoint(&self) -> Batch {
+        let (key, revision) = self.mark();
+        let batch = Batch::new().expect::<Garbage>(&key, revision).put(&key, &Garbage::whole());
+        self.unrecorded.iter().fold(batch, |batch, (id, stripe)| batch.put(id, stripe))
+    }
+
+    /// Notes that [`Staged::checkpoint`] was committed, and returns the stripe that it recorded.
+    pub(super) fn note_checkpoint(&mut self, revision: Revision) -> Option<(StripeId, Stripe)> {
+        self.mark = Some(revision);
+        self.unrecorded.take()
+    }
+
+    /// Adds to `change` what makes this part real. The collector writes a mark anew before it frees what lies under it,
+    /// so requiring the mark to be unchanged keeps a part that is being collected from being committed.
+    pub(super) fn add_to(&self, change: Change) -> Change {
+        let (key, revision) = self.mark();
+        let mut change = change.and(|batch| batch.expect::<Garbage>(&key, revision));
+        if let Some((id, stripe)) = self.unrecorded.clone() {
+            change = change.recording(id, stripe);
+        }
+        if revision.is_some() {
+            change = change.and(|batch| batch.delete::<Garbage>(&key));
+            change.recorded_parts.push(self.id);
+        }
+        change.holding(self.pin.clone()).ending(self.write.clone())
+    }
+}

@@ -1,0 +1,65 @@
+//! What a server is started with.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use fano_client::Http;
+use fano_codes::Spec;
+use fano_daemon::listener::Identity;
+use fano_protocol::Secret;
+
+use crate::catalog::Place;
+
+pub struct Config {
+    pub catalog: Place,
+    /// Where S3 is served. `None` makes a server that is no gateway.
+    pub listen: Option<SocketAddr>,
+    pub admin_listen: SocketAddr,
+    /// `HOST:PORT`, where the nodes and the other servers reach the admin port.
+    pub advertise: Option<String>,
+    /// Whether the server may become the leader, which repairs and does all other work on stored data.
+    pub repairs: bool,
+    /// The code of objects whose request and bucket name none.
+    pub code: Spec,
+    pub access: Access,
+    pub dead_after: Duration,
+    pub gc_grace: Duration,
+    /// How long a multipart upload may go without a new part.
+    pub upload_expiry: Duration,
+    pub scrub_every: Duration,
+    pub scrub_bytes_per_second: Option<u64>,
+    /// How many stripes are repaired at once, and how many shards are moved at once.
+    pub repair_concurrency: usize,
+    /// The limit on all that repairs and moves read.
+    pub repair_bytes_per_second: Option<u64>,
+    /// The limit on the bytes of objects that are moved to another code.
+    pub recode_bytes_per_second: Option<u64>,
+    /// The extra reads that hedging may add, for every hundred.
+    pub hedge_budget_percent: u8,
+    /// How long a client may keep the server waiting.
+    pub client_timeout: Duration,
+    /// The most memory that requests in flight may hold.
+    pub max_inflight_bytes: u64,
+    pub identity: Option<Identity>,
+    /// The pool through which the nodes and the other servers are reached.
+    pub http: Http,
+}
+
+/// Who may do what.
+#[derive(Clone, Debug)]
+pub struct Access {
+    pub cluster_secret: Secret,
+    pub s3_key: Option<KeyPair>,
+    pub admin_token: Option<Secret>,
+    /// Opens S3 and the admin API to everyone who can reach them.
+    pub anonymous: bool,
+    pub allow_sigv2: bool,
+    /// The server's DNS name. Buckets are also served as its subdomains.
+    pub domain: Option<String>,
+}
+
+#[derive(Clone, Debug)]
+pub struct KeyPair {
+    pub access_key: Secret,
+    pub secret_key: Secret,
+}

@@ -1,0 +1,208 @@
+//! Encodes one stripe a row at a time, and sends each shard to a node of its own.
+
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use fano_client::NodeClient;
+use fano_codes::{Code, ShardSet};
+use fano_protocol::StripeId;
+use fano_protocol::frames::{Cell, Digest, Frame};
+use fano_protocol::node::{Purpose, WriteQuery};
+use futures::future::join_all;
+use prometheus::IntCounter;
+use tokio::time::Instant;
+
+use super::transfer::{Courier, Transfer};
+use crate::catalog::Codec;
+use crate::catalog::records::{Generation, Placement, Shard, Stripe};
+use crate::cluster::{Cluster, Node, assign_nodes};
+use crate::commit::{Margin, Staged};
+use crate::data::error::DataError;
+
+/// What is known of a stripe before it is written.
+pub struct Shape {
+    pub id: StripeId,
+    pub purpose: Purpose,
+    pub cell_bytes: usize,
+    /// An estimate of a shard's size, by which nodes with room are found.
+    pub shard_bytes: u64,
+    /// This is empty unless a patch is writing the stripe anew.
+    pub generations: Vec<Generation>,
+}
+
+pub struct StripeWriter {
+    cluster: Arc<Cluster>,
+    courier: Arc<Courier>,
+    codec: Arc<Codec>,
+    shape: Shape,
+    degraded_writes: IntCounter,
+    /// The last piece of the shards' ids. A stripe that is written anew draws its own, so that no id is reused.
+    attempt: u64,
+    bytes: u64,
+    digests: Vec<Digest>,
+    /// This is empty until the first row. An entry is `None` for a shard that has no node, or whose node failed.
+    transfers: Vec<Option<Transfer>>,
+}
+
+impl StripeWriter {
+    pub(super) fn new(
+        cluster: Arc<Cluster>,
+        courier: Arc<Courier>,
+        codec: Arc<Codec>,
+        shape: Shape,
+        degraded_writes: IntCounter,
+    ) -> Result<Self, DataError> {
+        let digests = vec![Digest::default(); codec.code().n()];
+        let attempt = if shape.generations.is_empty() { 0 } else { shape.id.fresh_shard(0).attempt() };
+        let writer = Self {
+            cluster,
+            courier,
+            codec,
+            shape,
+            degraded_writes,
+            attempt,
+            bytes: 0,
+            digests,
+            transfers: Vec::new(),
+        };
+        // The nodes are chosen again when the first row has arrived, which may be much later.
+        writer.choose_nodes()?;
+        Ok(writer)
+    }
+
+    /// How many of the object's bytes the stripe has been given.
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    /// Fails as soon as so many transfers have failed that the stripe could not be acknowledged.
+    pub async fn send_row(&mut self, row: BytesMut, is_last: bool) -> Result<(), DataError> {
+        self.bytes += row.len() as u64;
+        let mut frames_by_shard = Vec::new();
+        for (cell, digest) in encode(&self.codec, row).into_iter().zip(&mut self.digests) {
+            digest.add(cell.crc);
+            let end = is_last.then_some(Frame::End(*digest));
+            frames_by_shard.push(Vec::from_iter([Frame::Cell(cell)].into_iter().chain(end)));
+        }
+        if self.transfers.is_empty() {
+            return self.start_transfers(frames_by_shard);
+        }
+        let deadline = Instant::now() + NodeClient::STALL_TIMEOUT;
+        let sends = self
+            .transfers
+            .drain(..)
+            .zip(frames_by_shard)
+            .map(async |(transfer, frames)| transfer?.send(frames, deadline).await);
+        self.transfers = join_all(sends).await;
+        self.check_margin(
+            &(0..self.transfers.len()).filter(|&index| self.transfers[index].is_none()).collect(),
+        )
+    }
+
+    /// Waits until the shards are durable, and returns the stripe's record. The last row must have been sent.
+    pub async fn finish(mut self) -> Result<Stripe, DataError> {
+        let deadline = Instant::now() + NodeClient::SYNC_TIMEOUT;
+        let mut shards = Vec::new();
+        for (transfer, digest) in self.transfers.drain(..).zip(&self.digests) {
+            let node = match transfer {
+                Some(transfer) => transfer.finish(deadline).await,
+                None => None,
+            };
+            let placement = node.map(|node| Placement { node, attempt: self.attempt, damaged: false });
+            shards.push(Shard { digest: Some(digest.0), placement });
+        }
+        let (cell_bytes, generations) =
+            (self.shape.cell_bytes as u32, std::mem::take(&mut self.shape.generations));
+        let stripe = Stripe { code: self.codec.id, bytes: self.bytes, cell_bytes, shards, generations };
+        assert_eq!(stripe.doubled_up(), 0, "invariant 4: each shard of a new stripe has a node of its own");
+
+        let missing = stripe.unplaced_shards();
+        self.check_margin(&missing)?;
+        if !missing.is_empty() {
+            self.degraded_writes.inc();
+        }
+        Ok(stripe)
+    }
+
+    pub(super) async fn finish_into(self, staged: &mut Staged) -> Result<(), DataError> {
+        let id = self.shape.id;
+        staged.push(id, self.finish().await?);
+        Ok(())
+    }
+
+    /// The nodes that may be used, best first, and the shards to leave out if those are too few.
+    fn choose_nodes(&self) -> Result<(Vec<Node>, ShardSet), DataError> {
+        let nodes = self.cluster.shard_candidates(self.shape.shard_bytes);
+        let left_out =
+            shards_to_leave_out(self.codec.code(), nodes.len()).ok_or_else(|| self.too_few(nodes.len()))?;
+        Ok((nodes, left_out))
+    }
+
+    fn start_transfers(&mut self, first_frames: Vec<Vec<Frame>>) -> Result<(), DataError> {
+        let (mut nodes, left_out) = self.choose_nodes()?;
+        let chosen = assign_nodes(&self.codec, &mut nodes, &left_out);
+        self.courier.set_spares(nodes);
+        for (index, (first, node)) in first_frames.into_iter().zip(chosen).enumerate() {
+            let id = self.shape.id.shard(index, self.attempt);
+            let generation = self.shape.generations.get(index).copied().unwrap_or_default();
+            let query = WriteQuery { purpose: self.shape.purpose, version: generation };
+            self.transfers.push(node.map(|node| self.courier.start(id, query, node, first)));
+        }
+        Ok(())
+    }
+
+    fn check_margin(&self, missing: &ShardSet) -> Result<(), DataError> {
+        let code = self.codec.code();
+        if Margin::OneMoreLoss.is_met(code, missing) {
+            Ok(())
+        } else {
+            Err(self.too_few(code.n() - missing.len()))
+        }
+    }
+
+    fn too_few(&self, reached: usize) -> DataError {
+        DataError::TooFewNodes { spec: self.codec.spec.clone(), needed: self.codec.code().n(), reached }
+    }
+}
+
+/// Pads the row to k equal cells, and returns those and their parity.
+fn encode(codec: &Codec, mut row: BytesMut) -> Vec<Cell> {
+    let k = codec.code().k();
+    let data_bytes = row.len().div_ceil(k);
+    row.resize(k * data_bytes, 0);
+    let parity = codec.encoder.compute(data_bytes, &Vec::from_iter(row.chunks(data_bytes)));
+    let row = row.freeze();
+    let data = row.chunks(data_bytes).map(|cell| row.slice_ref(cell));
+    data.chain(parity.into_iter().map(Bytes::from)).map(Cell::new).collect()
+}
+
+/// Which shards a stripe does without if it has only so many nodes, or `None` if it would not be safe. The shards
+/// are tried from the last back, since a stripe that lacks only parity is read without decoding.
+fn shards_to_leave_out(code: &Code, nodes: usize) -> Option<ShardSet> {
+    let (excess, mut left_out) = (code.n().saturating_sub(nodes), ShardSet::new());
+    for shard in (0..code.n()).rev() {
+        let more = left_out.union(&ShardSet::from_iter([shard]));
+        if left_out.len() < excess && Margin::OneMoreLoss.is_met(code, &more) {
+            left_out = more;
+        }
+    }
+    (left_out.len() == excess).then_some(left_out)
+}
+
+#[test]
+fn with_too_few_nodes_shards_are_left_out_for_as_long_as_one_more_loss_is_borne() {
+    for (spec, nodes, left_out) in [
+        ("rs:6,4", 12, Some(vec![])),
+        ("rs:6,4", 9, Some(vec![9])),
+        ("rs:6,4", 7, Some(vec![7, 8, 9])),
+        ("rs:6,4", 6, None),
+        ("hamming:4,5", 9, Some(vec![9])),
+        // No fatal triple has both of these shards, so they can go although the distance is only 3.
+        ("hamming:4,5", 8, Some(vec![3, 9])),
+        ("hamming:4,5", 7, None),
+        ("replica:1", 0, None),
+    ] {
+        let found = shards_to_leave_out(crate::catalog::fixtures::codec(spec).code(), nodes);
+        assert_eq!(found.map(|shards| shards.to_vec()), left_out, "{spec} on {nodes}");
+    }
+}

@@ -1,0 +1,186 @@
+//! The collector frees the shards that a record says are no longer wanted. `freeing.rs` has the rules.
+//!
+//! A garbage mark says so of stripes, and a retired stripe says so of the shards that a patch replaced. The records go
+//! first, and the shards after them. So a crash in between leaves only shards that nothing names, which the sweeper
+//! finds.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fano_protocol::node::MAX_PAGE;
+use fano_protocol::{NodeId, ShardId, UploadId, now_ms};
+use futures::future::{join_all, ready, try_join_all};
+use futures::{Stream, StreamExt, TryStreamExt};
+
+use super::freeing::{Clearance, is_due};
+use crate::catalog::records::{Garbage, Retired, Stripe, UploadedPart};
+use crate::catalog::{Batch, Catalog, CatalogError, Row, Span};
+use crate::cluster::Cluster;
+use crate::commit::Activities;
+use crate::replication::Replicator;
+use crate::runtime::{OnPanic, Pause, Progress, Worker};
+
+const MARKS_AT_ONCE: usize = 64;
+const MIN_PAUSE: Duration = Duration::from_millis(250);
+const MAX_PAUSE: Duration = Duration::from_secs(60);
+
+/// Shards whose records are gone, each with its node.
+type Unrecorded = Vec<(NodeId, ShardId)>;
+
+pub struct Collector {
+    catalog: Catalog,
+    cluster: Arc<Cluster>,
+    activities: Arc<Activities>,
+    replicator: Arc<Replicator>,
+    grace: Duration,
+}
+
+impl Worker for Collector {
+    const NAME: &'static str = "collector";
+    const ON_PANIC: OnPanic = OnPanic::Halt;
+    type Error = CatalogError;
+
+    async fn step(&mut self, progress: &Progress) -> Result<Pause, CatalogError> {
+        // A failure among the marks must not keep retired shards from being freed.
+        let (marks, retired) = (self.collect_marks().await, self.collect_retired().await);
+        progress.report(match marks?.zip(retired?) {
+            Some((marks, retired)) => {
+                format!("collected {marks} garbage marks and {retired} retired stripes")
+            }
+            None => "waiting until every server answers, and the catalog's replicas are current".into(),
+        });
+        Ok(self.pause_after_error())
+    }
+
+    fn pause_after_error(&self) -> Pause {
+        Pause::of(self.pause_before_start())
+    }
+
+    fn pause_before_start(&self) -> Duration {
+        (self.grace / 4).clamp(MIN_PAUSE, MAX_PAUSE)
+    }
+}
+
+impl Collector {
+    pub fn new(
+        catalog: Catalog,
+        cluster: Arc<Cluster>,
+        activities: Arc<Activities>,
+        replicator: Arc<Replicator>,
+        grace: Duration,
+    ) -> Self {
+        Self { catalog, cluster, activities, replicator, grace }
+    }
+
+    /// Returns how many marks it collected, or `None` if it stopped for want of a clearance.
+    async fn collect_marks(&self) -> Result<Option<usize>, CatalogError> {
+        let marks = self.catalog.scan(Span::<Garbage>::all());
+        let due = marks.try_filter(|mark| ready(is_due(mark.record.since_ms, now_ms(), self.grace)));
+        let (mut pages, mut collected) = (pages_of(due, MARKS_AT_ONCE), 0);
+        while let Some(mut marks) = pages.try_next().await? {
+            let Some(clearance) = self.clearance().await? else { return Ok(None) };
+            marks.retain(|mark| clearance.covers_garbage(mark.key.0));
+            collected += marks.len();
+            // Small objects leave a few shards each, so those of many marks are deleted together.
+            let unrecorded = try_join_all(marks.into_iter().map(|mark| self.collect_mark(mark))).await?;
+            self.delete(unrecorded.concat()).await;
+        }
+        Ok(Some(collected))
+    }
+
+    /// Frees the shards that patches have replaced. It returns what [`Collector::collect_marks`] does.
+    async fn collect_retired(&self) -> Result<Option<usize>, CatalogError> {
+        let retired = self.catalog.scan(Span::<Retired>::all());
+        let due = retired.try_filter(|row| ready(is_due(row.record.since_ms, now_ms(), self.grace)));
+        let (mut pages, mut collected) = (pages_of(due, Batch::MAX_OPERATIONS), 0);
+        while let Some(mut page) = pages.try_next().await? {
+            let Some(clearance) = self.clearance().await? else { return Ok(None) };
+            page.retain(|row| clearance.covers_retired(row.key.0.upload(), row.record.by));
+            if !page.is_empty() {
+                assert!(
+                    page.iter().all(|row| row.key.1 < row.record.by),
+                    "invariant 7: only what a later patch replaced is freed"
+                );
+                self.catalog.commit(Batch::new().delete_all(&page)).await?;
+                self.delete(page.iter().flat_map(|row| row.record.shards(row.key.0)).collect()).await;
+                collected += page.len();
+            }
+        }
+        Ok(Some(collected))
+    }
+
+    /// The order matters. This is asked after the records were read, and the pins are gathered before the replicas are
+    /// looked at. A writer holds its pin until its change is replicated or has raised a shortfall, so one of the two is
+    /// seen.
+    async fn clearance(&self) -> Result<Option<Clearance>, CatalogError> {
+        let pinned = self.activities.pinned_anywhere().await?;
+        Ok(Clearance::grant(pinned, self.replicator.is_current(), self.cluster.refusal().is_none()))
+    }
+
+    /// Removes the stripes under one mark, and then the mark. Returns the shards that are still to be deleted.
+    async fn collect_mark(&self, mark: Row<Garbage>) -> Result<Unrecorded, CatalogError> {
+        // Writing the mark anew shuts out an upload that would still commit under it. Each later batch checks the mark
+        // too, since a patch may change it to spare a new part.
+        let Some(revision) = self.catalog.commit(Batch::new().update(&mark)).await? else {
+            return Ok(Vec::new());
+        };
+        let guarded = || Batch::new().expect::<Garbage>(&mark.key, Some(revision));
+
+        let stripes = self.catalog.scan(Span::<Stripe>::under(&mark.key));
+        let covered = stripes.try_filter(|row| ready(mark.record.covers(&mark.key, row.key)));
+        let (mut pages, mut unrecorded) = (pages_of(covered, Batch::MAX_OPERATIONS), Vec::new());
+        while let Some(page) = pages.try_next().await? {
+            self.delete(std::mem::take(&mut unrecorded)).await;
+            if self.catalog.commit(guarded().delete_all(&page)).await?.is_none() {
+                return Ok(Vec::new());
+            }
+            for row in &page {
+                unrecorded.extend(
+                    row.record
+                        .placements()
+                        .map(|(index, placement)| (placement.node, row.key.shard(index, placement.attempt))),
+                );
+            }
+        }
+        if let (upload, None) = mark.key {
+            self.remove_part_records(upload).await?;
+        }
+        self.catalog.commit(guarded().delete::<Garbage>(&mark.key)).await?;
+        Ok(unrecorded)
+    }
+
+    /// A multipart upload that has ended needs its list of parts no longer. Those in use are in the object's record.
+    async fn remove_part_records(&self, upload: UploadId) -> Result<(), CatalogError> {
+        let mut pages =
+            pages_of(self.catalog.scan(Span::<UploadedPart>::under(&upload)), Batch::MAX_OPERATIONS);
+        while let Some(page) = pages.try_next().await? {
+            self.catalog.commit(Batch::new().delete_all(&page)).await?;
+        }
+        Ok(())
+    }
+
+    /// A node that is away or fails keeps its shards, until the sweeper finds them.
+    async fn delete(&self, shards: Unrecorded) {
+        let mut by_node = HashMap::<NodeId, Vec<ShardId>>::new();
+        for (node, shard) in shards {
+            by_node.entry(node).or_default().push(shard);
+        }
+        let deletions = by_node.into_iter().map(async |(node, shards)| {
+            let Some(node) = self.cluster.node(node).filter(|node| node.state.answers()) else { return };
+            for page in shards.chunks(MAX_PAGE) {
+                if self.cluster.delete_shards(&node.address, page).await.is_err() {
+                    return self.cluster.report_failure(node.address.id);
+                }
+            }
+        });
+        join_all(deletions).await;
+    }
+}
+
+fn pages_of<T>(
+    rows: impl Stream<Item = Result<T, CatalogError>>,
+    length: usize,
+) -> impl Stream<Item = Result<Vec<T>, CatalogError>> {
+    rows.chunks(length).map(Result::from_iter)
+}

@@ -1,0 +1,64 @@
+//! Why an operation on a bucket, an object or an upload failed.
+
+use crate::catalog::CatalogError;
+use crate::commit::CommitError;
+use crate::data::DataError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ObjectError {
+    #[error("the bucket does not exist")]
+    NoSuchBucket,
+    #[error("the object does not exist")]
+    NoSuchObject,
+    #[error("the multipart upload does not exist; it may have been completed or aborted")]
+    NoSuchUpload,
+    #[error("the bucket exists already")]
+    BucketExists,
+    #[error("the bucket is not empty")]
+    BucketNotEmpty,
+    /// This carries the name of the condition that failed.
+    #[error("the object is not as the request's condition requires")]
+    PreconditionFailed(&'static str),
+    #[error("too many requests are changing the same thing; try again")]
+    Contended,
+    #[error("the object has {0} bytes, so this would leave a hole")]
+    Hole(u64),
+    #[error("the object has {0} bytes, so that is where an append must start")]
+    NotTheEnd(u64),
+    #[error("the object is in as many {0} as it may be; a copy of it is in one piece again")]
+    Fragmented(&'static str),
+    #[error("an object may have at most 5 TiB")]
+    TooLarge,
+    #[error("the bucket has never been recoded")]
+    NoSuchRecode,
+    /// The request named a code that is too wide, so the request is at fault.
+    #[error(transparent)]
+    BadCode(TooWide),
+    /// The server's own code is too wide, so the cluster is at fault.
+    #[error(transparent)]
+    TooWide(TooWide),
+    #[error(transparent)]
+    Data(#[from] DataError),
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "the code {spec} needs {needed} nodes, and the cluster has {nodes}; add nodes or choose a narrower code"
+)]
+pub struct TooWide {
+    pub spec: String,
+    pub needed: usize,
+    pub nodes: usize,
+}
+
+impl From<CatalogError> for ObjectError {
+    fn from(error: CatalogError) -> Self {
+        Self::Data(error.into())
+    }
+}
+
+impl From<CommitError> for ObjectError {
+    fn from(error: CommitError) -> Self {
+        Self::Data(error.into())
+    }
+}

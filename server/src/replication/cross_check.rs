@@ -1,0 +1,246 @@
+//! Holds the catalog to the nodes' replicas of it, before anti-entropy outdates those or the sweeper frees orphans.
+//!
+//! Sequence numbers expose a catalog that has gone back in time. This check exposes one with holes: keys that were
+//! deleted from etcd by hand, or objects that a forced recovery missed and whose nodes have since returned.
+
+use std::collections::{BTreeSet, HashSet};
+use std::sync::Arc;
+
+use fano_client::{NodeClient, NodeError};
+use fano_protocol::node::{Heartbeat, NodeAddress};
+use fano_protocol::{CodeId, NodeId, PartId};
+use futures::future::try_join_all;
+use tokio::sync::{Mutex, MutexGuard};
+
+use super::newest::{NewestReplicas, NodeFailure};
+use super::replica::{Replica, replica_at};
+use crate::catalog::records::{Bucket, CodeRecord, Garbage, Object};
+use crate::catalog::{Catalog, CatalogError, Row, Span, Table};
+use crate::cluster::{Cluster, Node};
+
+#[derive(Debug, thiserror::Error)]
+pub enum SyncError {
+    #[error("the nodes have not confirmed that the catalog is the latest")]
+    Unconfirmed,
+    #[error("some nodes are not answering, and the rest are too few")]
+    TooFewNodes,
+    #[error("node {} failed: {}", .0.address, .1)]
+    Node(NodeAddress, NodeError),
+    #[error(transparent)]
+    Catalog(#[from] CatalogError),
+}
+
+impl From<NodeFailure> for SyncError {
+    fn from((node, error): NodeFailure) -> Self {
+        Self::Node(node, error)
+    }
+}
+
+pub struct CrossChecker {
+    catalog: Catalog,
+    cluster: Arc<Cluster>,
+    client: NodeClient,
+    /// The nodes whose replicas have been held to the catalog in this session. Anti-entropy keeps this locked for a
+    /// whole round, since a check would go wrong if the watermark rose under it.
+    examined: Mutex<BTreeSet<NodeId>>,
+}
+
+/// What a check found, given that it found no hole.
+#[derive(Default)]
+pub struct Agreement {
+    /// Those of the orphans that some replica names, and that must therefore be kept.
+    pub claimed: BTreeSet<PartId>,
+    pub replicas_read: usize,
+    witnesses: BTreeSet<NodeId>,
+    /// Tombstones for the deletions whose server stopped before it had told the nodes.
+    tombstones: Vec<Replica>,
+}
+
+/// How the catalog stands to the newest replica of an object's record.
+enum Finding {
+    Agreed,
+    /// The object was deleted, and the nodes have not been told.
+    Deleted,
+    /// The catalog has lost the object.
+    Hole,
+}
+
+impl CrossChecker {
+    pub fn new(catalog: Catalog, cluster: Arc<Cluster>, client: NodeClient) -> Self {
+        Self { catalog, cluster, client, examined: Mutex::default() }
+    }
+
+    /// `orphans` are parts that the catalog had no stripes for before this call, and whose writers had ended by then.
+    pub async fn check_orphans(&self, orphans: &BTreeSet<PartId>) -> Result<Agreement, SyncError> {
+        let _watermark_stays = self.examined.lock().await;
+        self.check(orphans, &BTreeSet::new()).await
+    }
+
+    /// Fails unless so many nodes have been examined that the rest cannot hide a change. Returns a guard that keeps
+    /// other checks out, and the tombstones that the nodes lack.
+    pub(super) async fn check_before_sync(
+        &self,
+        avoided: &BTreeSet<NodeId>,
+    ) -> Result<(MutexGuard<'_, BTreeSet<NodeId>>, Vec<Replica>), SyncError> {
+        let mut examined = self.examined.lock().await;
+        let agreement = self.check(&BTreeSet::new(), avoided).await?;
+        examined.extend(agreement.witnesses);
+        if self.cluster.absentees(&examined).await?.could_hide_a_change() {
+            return Err(SyncError::Unconfirmed);
+        }
+        Ok((examined, agreement.tombstones))
+    }
+
+    /// Walks the replicas and the catalog's objects side by side, and fails at the first hole.
+    async fn check(
+        &self,
+        orphans: &BTreeSet<PartId>,
+        avoided: &BTreeSet<NodeId>,
+    ) -> Result<Agreement, SyncError> {
+        let (revision, witnesses) = (self.catalog.revision().await?, self.witnesses(avoided).await?);
+        let mut agreement = Agreement {
+            witnesses: witnesses.iter().map(|node| node.node.id).collect(),
+            ..Agreement::default()
+        };
+        let mut replicas = NewestReplicas::of(&self.client, &witnesses, &[Object::LETTER]).await?;
+        let (mut rows, mut sound_parents) = (self.catalog.cursor(Span::<Object>::all()), HashSet::new());
+        let mut row = rows.next().await?;
+        while let Some((key, value)) = replicas.next().await? {
+            let Some(replica) = Row::<Object>::from_replica(&key, &value) else { continue };
+            while row.as_ref().is_some_and(|row| row.key < replica.key) {
+                row = rows.next().await?;
+            }
+            let claimed = Vec::from_iter(replica.record.part_ids().filter(|part| orphans.contains(part)));
+            let finding = match row.as_ref().filter(|row| includes(&row.record, &replica.record)) {
+                // The catalog has the object, and has lost some of its stripes.
+                Some(_) if !claimed.is_empty() => Finding::Hole,
+                Some(row) => self.check_parents(row, &mut sound_parents).await?,
+                None => self.explain(&replica, &witnesses).await?,
+            };
+            match finding {
+                Finding::Agreed => {}
+                Finding::Deleted => {
+                    agreement.tombstones.push(replica_at(&self.cluster, revision, key.into(), None))
+                }
+                Finding::Hole => {
+                    self.report_hole(&replica, &agreement.witnesses).await?;
+                    return Err(SyncError::Unconfirmed);
+                }
+            }
+            agreement.claimed.extend(claimed);
+            agreement.replicas_read += 1;
+        }
+        Ok(agreement)
+    }
+
+    /// The nodes that answer, each with its present watermark.
+    async fn witnesses(&self, avoided: &BTreeSet<NodeId>) -> Result<Vec<Heartbeat>, NodeFailure> {
+        let mut nodes = self.cluster.nodes();
+        nodes.retain(|node| node.state.answers() && !avoided.contains(&node.address.id));
+        let identify = async |node: Node| {
+            let url = format!("{}://{}", node.address.scheme(), node.address.address);
+            match self.client.identify(&url).await {
+                // Later requests name the node that is expected, so another at its address refuses them.
+                Ok(answer) => Ok(Heartbeat { node: node.address, ..answer }),
+                Err(error) => Err((node.address, error)),
+            }
+        };
+        try_join_all(nodes.into_iter().map(identify)).await
+    }
+
+    /// Marks the catalog as outdated, unless the nodes that are away could hold every tombstone of the object.
+    async fn report_hole(
+        &self,
+        replica: &Row<Object>,
+        witnesses: &BTreeSet<NodeId>,
+    ) -> Result<(), CatalogError> {
+        if self.cluster.absentees(witnesses).await?.could_hide_a_change() {
+            return Ok(());
+        }
+        self.cluster
+            .mark_outdated(&format!("it lacks records of {}/{:?}", replica.key.bucket, replica.key.key))
+            .await
+    }
+
+    /// An object cannot be read without the records of its bucket and its code, and neither is deleted before it.
+    async fn check_parents(
+        &self,
+        row: &Row<Object>,
+        sound_parents: &mut HashSet<(String, CodeId)>,
+    ) -> Result<Finding, CatalogError> {
+        let parents = (row.key.bucket.clone(), row.record.code);
+        if sound_parents.contains(&parents) {
+            return Ok(Finding::Agreed);
+        }
+        if self.catalog.get::<Bucket>(&parents.0).await?.is_some()
+            && self.catalog.get::<CodeRecord>(&parents.1).await?.is_some()
+        {
+            sound_parents.insert(parents);
+            return Ok(Finding::Agreed);
+        }
+        // The object and then its bucket may have been deleted since the scan read it.
+        let is_unchanged =
+            self.catalog.get::<Object>(&row.key).await?.is_some_and(|now| now.revision == row.revision);
+        Ok(if is_unchanged { Finding::Hole } else { Finding::Agreed })
+    }
+
+    /// Looks for the reason why the catalog did not have what this replica says.
+    ///
+    /// The order matters. A deletion leaves a garbage mark, which stays until the nodes know of it. So if the record is
+    /// gone, and then the mark is gone, and then the replica is still the newest, there was no deletion.
+    async fn explain(&self, replica: &Row<Object>, witnesses: &[Heartbeat]) -> Result<Finding, SyncError> {
+        let object = &replica.record;
+        let row = self.catalog.get::<Object>(&replica.key).await?;
+        if row.as_ref().is_some_and(|row| includes(&row.record, object)) {
+            return Ok(Finding::Agreed);
+        }
+        // The mark that ends a multipart upload spares the object's parts, and so explains nothing.
+        let spares_it =
+            |mark: &Garbage| object.parts.iter().any(|part| mark.spared.contains(&part.extent.serial));
+        if self
+            .catalog
+            .get::<Garbage>(&(object.upload, None))
+            .await?
+            .is_some_and(|mark| !spares_it(&mark.record))
+        {
+            return Ok(if row.is_none() { Finding::Deleted } else { Finding::Agreed });
+        }
+        let is_hole =
+            self.is_still_newest(replica, witnesses).await? && self.has_its_shards(object, witnesses).await?;
+        Ok(if is_hole { Finding::Hole } else { Finding::Agreed })
+    }
+
+    async fn is_still_newest(
+        &self,
+        replica: &Row<Object>,
+        witnesses: &[Heartbeat],
+    ) -> Result<bool, NodeFailure> {
+        // A name ends in a zero byte, so nothing sorts between the key without that byte and the key itself.
+        let key = replica.encoded().0;
+        let mut replicas = NewestReplicas::of(&self.client, witnesses, &key[..key.len() - 1]).await?;
+        let newest =
+            replicas.next().await?.and_then(|(key, value)| Row::<Object>::from_replica(&key, &value));
+        Ok(newest.is_some_and(|newest| includes(&newest.record, &replica.record)))
+    }
+
+    /// Whether the nodes hold enough shards to read the object's first stripe. A node that slept through a deletion may
+    /// outlive all that knew of it. Its replica then looks like a hole, but names shards that are gone.
+    async fn has_its_shards(&self, object: &Object, witnesses: &[Heartbeat]) -> Result<bool, SyncError> {
+        let Some(stripe) = object.part_ids().next().map(|part| part.stripe(0)) else { return Ok(false) };
+        let mut found = BTreeSet::new();
+        for Heartbeat { node, .. } in witnesses {
+            let page = self.cluster.list_shards(node, Some(stripe.shard(0, 0))).await;
+            let ids = page.map_err(|error| (node.clone(), error))?.into_iter().map(|listed| listed.id);
+            found.extend(ids.filter(|id| id.stripe() == stripe).map(|id| id.index()));
+        }
+        let code = self.catalog.get::<CodeRecord>(&object.code).await?;
+        Ok(found.len() >= code.map_or(1, |code| code.record.k.into()))
+    }
+}
+
+/// Whether `object` is `earlier`, or what patches and appends have made of it since.
+fn includes(object: &Object, earlier: &Object) -> bool {
+    object.upload == earlier.upload
+        && object.generation() >= earlier.generation()
+        && object.bytes() >= earlier.bytes()
+}

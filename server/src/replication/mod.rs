@@ -1,0 +1,18 @@
+//! Keeps replicas of the catalog's records on the nodes, so that losing the catalog loses no data.
+//!
+//! A change is acknowledged only once its record, or the tombstone of its deletion, is durable on a quorum of nodes.
+//! `catalog/tables.rs` says which tables are replicated. Stripes are not, since every shard's id says where it belongs.
+
+mod anti_entropy;
+mod cross_check;
+mod newest;
+mod quorum;
+mod recovery;
+mod replica;
+mod replicator;
+mod roster;
+
+pub use self::anti_entropy::AntiEntropy;
+pub use self::cross_check::{CrossChecker, SyncError};
+pub use self::recovery::{RecoverError, Recovered, recover};
+pub use self::replicator::{ReplicationError, Replicator};

@@ -1,0 +1,195 @@
+//! Commits a batch to the catalog, and then replicates what it changed. It also keeps track of whether the nodes'
+//! replicas are known to be up with the catalog.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use fano_client::{NodeClient, NodeError};
+use fano_protocol::node::NodeAddress;
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use parking_lot::Mutex;
+
+use super::quorum::{may_leave_stragglers, replicas_for, write_quorum};
+use super::replica::{Replica, replica_at};
+use super::roster::Roster;
+use crate::catalog::{Batch, Catalog, CatalogError, ReplicatedWrite, Replication, Revision};
+use crate::cluster::{Cluster, MIN_REPLICAS};
+use crate::runtime::Signal;
+
+/// After this long without enough answers, another node is asked as well.
+const HEDGE_DELAY: Duration = Duration::from_secs(1);
+
+#[derive(Debug, thiserror::Error)]
+pub enum ReplicationError {
+    #[error("too few nodes are up to keep a copy of the catalog's record of this change")]
+    TooFewNodes,
+    #[error(
+        "the change was made, but too few nodes took a copy of its record to promise that it lasts; send it again"
+    )]
+    Unconfirmed,
+    #[error(transparent)]
+    Catalog(#[from] CatalogError),
+}
+
+pub struct Replicator {
+    catalog: Catalog,
+    cluster: Arc<Cluster>,
+    client: NodeClient,
+    /// Raised by a change that may have got fewer replicas than it should.
+    shortfalls: Signal,
+    /// `None` until anti-entropy has finished once, since the last run of the server may have left anything half done.
+    synced: Mutex<Option<Synced>>,
+    /// Whether anti-entropy is waiting for the word of nodes that are away.
+    awaits_absentees: Mutex<bool>,
+    /// How many changes to the nodes there had been when this server last sent the roster round.
+    roster_sent_at: tokio::sync::Mutex<Option<u64>>,
+}
+
+/// What had happened when the last complete round of anti-entropy began. That round has made all of it good.
+#[derive(Clone, Copy)]
+pub(super) struct Synced {
+    pub shortfalls: u64,
+    pub node_changes: u64,
+    pub revision: Revision,
+}
+
+impl Replicator {
+    pub fn new(catalog: Catalog, cluster: Arc<Cluster>, client: NodeClient) -> Self {
+        Self {
+            catalog,
+            cluster,
+            client,
+            shortfalls: Signal::default(),
+            synced: Mutex::default(),
+            awaits_absentees: Mutex::default(),
+            roster_sent_at: Default::default(),
+        }
+    }
+
+    /// Commits `batch`, and returns once what it changed is durable on a quorum of nodes. Returns false if one of its
+    /// checks failed. `distance` is that of the code of any object in the batch.
+    ///
+    /// The caller must not cancel this. A commit that landed would then lack its replicas, and nobody would know.
+    pub async fn commit(&self, batch: Batch, distance: usize) -> Result<bool, ReplicationError> {
+        let (writes, replicas, width) =
+            (batch.replicated_writes(), replicas_for(distance), self.cluster.width());
+        let quorum = write_quorum(replicas, width);
+        // Refusing before the commit leaves nothing behind, which a refusal after it cannot promise.
+        if !writes.is_empty() {
+            self.cluster.until_heard_from(replicas).await;
+            if self.cluster.count_replica_holders() < quorum {
+                return Err(ReplicationError::TooFewNodes);
+            }
+        }
+
+        let committed = self.catalog.commit(batch).await;
+        let may_have_landed = committed.as_ref().is_err_and(|error| !error.is_full());
+        if may_have_landed {
+            self.shortfalls.raise();
+        }
+        let Some(revision) = committed? else { return Ok(false) };
+
+        for write in writes {
+            if self.replicate(write, revision, replicas.min(width), quorum).await < quorum {
+                return Err(ReplicationError::Unconfirmed);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Returns how many nodes have the replica. If that is fewer than should, anti-entropy is told.
+    async fn replicate(
+        &self,
+        write: ReplicatedWrite,
+        revision: Revision,
+        replicas: usize,
+        quorum: usize,
+    ) -> usize {
+        let holders = self.cluster.replica_holders(&write.key);
+        let is_for_every_node = write.replication != Replication::ByCode;
+        let wanted = if is_for_every_node { holders.len() } else { replicas };
+        self.send_roster_if_changed(&holders).await;
+        let replica = replica_at(&self.cluster, revision, write.key, write.value);
+        let stored = self.spread(&[replica], &holders, wanted).await;
+        // A suspect node may not have been among the holders, and every node should have this record.
+        let may_have_missed_a_node = is_for_every_node && self.cluster.has_suspects();
+        if stored < wanted.max(quorum) || may_have_missed_a_node {
+            self.shortfalls.raise();
+        }
+        stored
+    }
+
+    /// If this fails, the next change tries again, and so does anti-entropy.
+    async fn send_roster_if_changed(&self, holders: &[NodeAddress]) {
+        let mut sent_at = self.roster_sent_at.lock().await;
+        let changes = Some(self.cluster.change_count());
+        if *sent_at != changes
+            && let Ok(Some(roster)) = Roster::read(&self.catalog, &self.cluster, Revision::default()).await
+            && self.spread(&roster.present, holders, holders.len()).await >= holders.len().min(MIN_REPLICAS)
+        {
+            *sent_at = changes;
+        }
+    }
+
+    /// Tries `holders` in order until `wanted` of them have the replicas. Returns how many do.
+    async fn spread(&self, replicas: &[Replica], holders: &[NodeAddress], wanted: usize) -> usize {
+        let mut untried = holders.iter();
+        let send = |node| self.send(node, replicas);
+        let mut sending = FuturesUnordered::from_iter(untried.by_ref().take(wanted).map(send));
+        let mut stored = 0;
+        while stored < wanted {
+            match tokio::time::timeout(HEDGE_DELAY, sending.next()).await {
+                Ok(None) => break,
+                Ok(Some(Ok(()))) => stored += 1,
+                Err(_slow) if untried.len() == 0 && may_leave_stragglers(stored, sending.len()) => break,
+                Ok(Some(Err(_))) | Err(_) => sending.extend(untried.next().map(send)),
+            }
+        }
+        stored
+    }
+
+    pub(super) async fn send(&self, node: &NodeAddress, replicas: &[Replica]) -> Result<(), NodeError> {
+        self.client
+            .store_copies(node, replicas)
+            .await
+            .inspect_err(|error| self.cluster.report(node.id, error))
+    }
+
+    pub fn shortfalls(&self) -> &Signal {
+        &self.shortfalls
+    }
+
+    /// Whether the nodes' replicas are known to be up with the catalog. While they are not, an old replica may still be
+    /// the newest that survives, so the shards that it names must stay.
+    pub fn is_current(&self) -> bool {
+        self.synced.lock().is_some_and(|synced| synced.shortfalls == self.shortfalls.count())
+    }
+
+    /// Whether the replicas are current, and no node has come or gone since, which would have taken some with it.
+    pub fn is_complete(&self) -> bool {
+        let node_changes = self.cluster.change_count();
+        self.is_current() && self.synced.lock().is_some_and(|synced| synced.node_changes == node_changes)
+    }
+
+    /// Whether every record has been replicated anew since `revision`.
+    pub fn has_synced_since(&self, revision: Revision) -> bool {
+        self.synced.lock().is_some_and(|synced| synced.revision >= revision)
+    }
+
+    /// What an operator has to do before anti-entropy can go ahead, if anything.
+    pub async fn advice(&self) -> Result<Option<String>, CatalogError> {
+        if !*self.awaits_absentees.lock() {
+            return Ok(None);
+        }
+        Ok(self.cluster.absentees(&self.cluster.living()).await?.advice())
+    }
+
+    pub(super) fn note_synced(&self, synced: Synced) {
+        *self.synced.lock() = Some(synced);
+    }
+
+    pub(super) fn note_awaits_absentees(&self, awaits: bool) {
+        *self.awaits_absentees.lock() = awaits;
+    }
+}

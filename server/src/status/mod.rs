@@ -1,0 +1,12 @@
+//! What the server reports about the nodes, the data and itself. Nothing here changes anything.
+
+mod data;
+mod gauges;
+mod lost;
+mod nodes;
+mod reporter;
+
+pub use self::data::DataHealth;
+pub use self::lost::{LostError, LostObjects};
+pub use self::nodes::scrape_targets;
+pub use self::reporter::Reporter;
