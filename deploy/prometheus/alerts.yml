@@ -82,6 +82,15 @@ groups:
             Read its log and start it again. On etcd it starts only if it can reach etcd. If the folder
             of an only server is lost, run `fano recover`; do not restore it from a backup.
 
+      - alert: FanoPanicked
+        expr: increase(fano_panics_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has run into a bug"
+          description: >-
+            The request or the background job that met it has stopped, rather than risk data. Find
+            "panicked" in the log of that process, and report it.
+
       - alert: FanoNoRepairDaemon
         expr: absent(fano_repair_on_duty == 1)
         for: 5m

@@ -156,3 +156,15 @@ tests:
         eval_time: 6m
         exp_samples:
           - {labels: '{job="fano-etcd", instance="a", severity="warning"}', value: 1}
+
+  - name: a panic is reported for an hour
+    interval: 1m
+    input_series:
+      - {series: 'fano_panics_total{instance="a"}', values: 0 0 1x70}
+    promql_expr_test:
+      - expr: &Panicked >-
+          sum without (alertname, alertstate) (ALERTS{alertname="FanoPanicked", alertstate="firing"})
+        eval_time: 1m
+        exp_samples: []
+      - {expr: *Panicked, eval_time: 2m, exp_samples: [{labels: '{instance="a", severity="warning"}', value: 1}]}
+      - {expr: *Panicked, eval_time: 65m, exp_samples: []}

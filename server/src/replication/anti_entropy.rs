@@ -124,8 +124,7 @@ impl AntiEntropy {
         self.cluster.catch_up().await?;
         let mut round = Round::new(self, revision, self.codecs.distances().await?, progress);
 
-        // The order matters. Records go out before those that depend on them, and the news that a node has departed
-        // goes last, since recovery stops looking for a node once it has heard that.
+        // The news that a node has departed goes last, since recovery stops looking for a node once it has heard that.
         round.send_to_every_node(roster.present).await?;
         round.send_tables(Replication::EveryNode).await?;
         round.send_tables(Replication::ByCode).await?;

@@ -118,7 +118,8 @@ async fn the_explorer_lights_up_what_the_planner_chooses() {
     let cluster = Setup::default().start().await;
     let browser = Browser::open(&format!("{}/#codes", cluster.server.urls[1])).await;
     browser.until("#view", "The Fano plane").await;
-    for (spec, lost) in [("pg:2", [2, 5]), ("pg:4", [0, 9]), ("hamming:4,5", [0, 7]), ("rs:40,20", [37, 45])]
+    // Each code differs from the one on show before it, so that its heading proves that the page was redrawn.
+    for (spec, lost) in [("pg:4", [0, 9]), ("pg:2", [2, 5]), ("hamming:4,5", [0, 7]), ("rs:40,20", [37, 45])]
     {
         browser.evaluate(&format!("location.hash = '#codes?spec={spec}'")).await;
         browser.until("h2", spec).await;

@@ -125,7 +125,8 @@ impl Members {
         .await
     }
 
-    /// Refuses a user without etcd's root role. The server would otherwise start, and then fill etcd for want of compaction.
+    /// Refuses a user without etcd's root role. The server would otherwise start, and then fill etcd for want of
+    /// compaction.
     pub async fn check_root_role(&self) -> Result<(), EtcdError> {
         let Some((name, _)) = &self.login else { return Ok(()) };
         match self

@@ -1,7 +1,8 @@
 //! The middleware comes before s3s, which reads requests more strictly than S3 does, and in places wrongly.
 //!
-//! A request is authenticated here, as it was sent. It is then rewritten in the one spelling that s3s reads well: unsigned,
-//! path-style, and without the parts that the operations read for themselves. The answer is corrected on its way back.
+//! A request is authenticated here, as it was sent. It is then rewritten in the one spelling that s3s reads well:
+//! unsigned, path-style, and without the parts that the operations read for themselves. The answer is corrected on its
+//! way back.
 
 mod admission;
 mod auth;

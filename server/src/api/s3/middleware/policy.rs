@@ -67,7 +67,8 @@ pub fn check(encoded: &str, fields: &Fields, bucket: &str) -> S3Result<RangeIncl
     }
 }
 
-/// Whether the policy must name this field. The exempt ones cannot be in the policy, or can do no more than have the upload refused.
+/// Whether the policy must name this field. The exempt ones cannot be in the policy, or can do no more than have the
+/// upload refused.
 fn needs_condition(field: &str) -> bool {
     let is_exempt = ["policy", "signature", "x-amz-signature", "awsaccesskeyid", "submit"].contains(&field)
         || ["x-ignore-", "x-amz-checksum-"].iter().any(|prefix| field.starts_with(prefix));

@@ -30,7 +30,8 @@ pub fn field_as_header(field: &str) -> S3Result<String> {
     Ok(form_urlencoded::Serializer::new(String::new()).extend_pairs(tags).finish())
 }
 
-/// s3s passes over the tags in a `CreateBucketConfiguration`. The middleware has left only one way to write their element.
+/// s3s passes over the tags in a `CreateBucketConfiguration`. The middleware has left only one way to write their
+/// element.
 pub fn of_new_bucket(document: &[u8]) -> S3Result<Tags> {
     let document = String::from_utf8_lossy(document);
     let Some((tags, _)) = document.split_once("<Tags>").and_then(|(_, rest)| rest.rsplit_once("</Tags>"))
