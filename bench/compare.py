@@ -1,13 +1,15 @@
-"""Measures Fano beside Garage and Ceph in one run, and prints the tables of docs/performance.md."""
+"""Measures Fano beside MinIO, SeaweedFS, Garage and Ceph in one run, and prints the tables of docs/performance.md."""
 
 import argparse
 import hashlib
 import json
+import os
 import random
 import shutil
 import signal
 import statistics
 import subprocess
+import sys
 import tempfile
 import threading
 import time
@@ -17,10 +19,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
-from stores import Ceph, Fano, Garage, Store, fetch, run, until
+from stores import SECOND_ADDRESS, Ceph, Fano, Garage, MinIO, SeaweedFS, Store, delete, fetch, run, until, written_bytes
 
 MIB, GIB = 1 << 20, 1 << 30
 LOADS = [("32MiB", 4), ("1MiB", 8), ("4KiB", 16)]
+ALL_LOADS = [("32MiB", 4), ("1MiB", 8), ("64KiB", 16), ("4KiB", 16), ("4KiB", 1)]
 S = TypeVar("S", bound=Store)
 
 
@@ -70,39 +73,61 @@ def md5_seconds_per_gib() -> float:
     return time.process_time() - began
 
 
+def disk_mib_per_second() -> float:
+    """Of one file that is written in order, past the page cache, and synced."""
+    with tempfile.NamedTemporaryFile(dir=options.scratch) as file:
+        began = time.monotonic()
+        run("dd", "if=/dev/zero", f"of={file.name}", "bs=16M", "count=128", "oflag=direct", "conv=fdatasync")
+        return 2048 / (time.monotonic() - began)
+
+
 def every_load(store: Store) -> dict[str, Figure]:
-    return {
-        f"{verb.upper()} {size}": load(store, verb, size, count) for size, count in LOADS for verb in ("put", "get")
-    }
+    until(lambda: load(store, "put", "1", 16, 64), 60)  # Some stores make their volumes or pools only now.
+    figures = {}
+    for size, count in ALL_LOADS:
+        for verb in ("put", "get"):
+            figures[f"{verb.upper()} {size} on {count}"] = load(store, verb, size, count)
+            # What a store has left unwritten must not slow the next load.
+            run("sync")
+    return figures
 
 
 def throughput() -> None:
-    figures = {}
+    figures, disk = {}, disk_mib_per_second()
     with folder_for(Fano) as fano:
         fano.start(options.fano)
         figures["Fano"] = every_load(fano)
         fano.kill("node0", "node1")
         degraded = load(fano, "get", *LOADS[0])
-    if options.garage:
-        with folder_for(Garage) as garage:
-            garage.start(options.garage)
-            figures["Garage"] = every_load(garage)
+    with folder_for(Fano) as fano:
+        fano.start(options.fano, "rs:6,2")
+        reed_solomon = load(fano, "put", *LOADS[0])
+    for kind, binary in [(MinIO, options.minio), (SeaweedFS, options.seaweedfs), (Garage, options.garage)]:
+        if binary:
+            with folder_for(kind) as peer:
+                assert isinstance(peer, (MinIO, SeaweedFS, Garage))
+                peer.start(binary)
+                figures[kind.__name__] = every_load(peer)
     if options.ceph:
         with folder_for(Ceph) as ceph:
             ceph.start()
-            load(ceph, "put", "1", 1, 1)  # The first request makes its pools.
             figures["Ceph"] = every_load(ceph)
 
     md5 = md5_seconds_per_gib()
-    heading("work", *figures, "Fano to the faster peer", "Fano's CPU to MD5's")
+    heading("work", *figures, *(f"to {peer}" for peer in list(figures)[1:]), "Fano's CPU to MD5's")
     for work, ours in figures["Fano"].items():
         is_small = "KiB" in work
         rates = [peer[work].requests_per_second if is_small else peer[work].mib_per_second for peer in figures.values()]
-        ratio = f"{rates[0] / max(rates[1:]):.1f}x" if rates[1:] else ""
+        ratios = (f"{rates[0] / rate:.2f}x" for rate in rates[1:])
         cpu = "" if is_small else f"{ours.cpu_seconds_per_gib / md5:.2f}x"
-        row(f"{work}, {'requests' if is_small else 'MiB'}/s", *rates, ratio, cpu)
-    share = degraded.mib_per_second / figures["Fano"]["GET 32MiB"].mib_per_second
-    print(f"\nMD5 takes {md5:.2f} CPU s/GiB. With two nodes dead, GET 32MiB runs at {share:.0%} of its healthy rate.")
+        row(f"{work}, {'requests' if is_small else 'MiB'}/s", *rates, *ratios, cpu)
+    large = {"hamming:4,5": (figures["Fano"]["PUT 32MiB on 4"], 10 / 6), "rs:6,2": (reed_solomon, 8 / 6)}
+    print(f"\nMD5 takes {md5:.2f} CPU s/GiB, and the disk {disk:.0f} MiB/s.")
+    for code, (figure, overhead) in large.items():
+        rate = figure.mib_per_second
+        print(f"PUT 32MiB under {code} runs at {rate:.0f} MiB/s, {rate * overhead / disk:.0%} of what the disk allows.")
+    share = degraded.mib_per_second / figures["Fano"]["GET 32MiB on 4"].mib_per_second
+    print(f"With two nodes dead, GET 32MiB runs at {share:.0%} of its healthy rate.")
 
 
 def repair() -> None:
@@ -130,33 +155,85 @@ def memory() -> None:
             fano.start(options.fano)
             load(fano, "put", size, streams, objects)
             load(fano, "get", size, streams)
-            nodes = max(fano.peak_mib(name) for name in fano.processes if name != "server")
-            row(f"{size} objects, {streams} at once", fano.peak_mib("server"), nodes)
+            row(f"{size} objects, {streams} at once", fano.peak_mib("server"), fano.largest_node_mib())
 
 
 def growth() -> None:
-    heading("4KiB objects", "PUT/s", "GET/s", "pages of LIST/s", "shards rebuilt/s")
-    for objects in (20_000, 200_000):
+    heading("4KiB objects", "PUT/s", "GET/s", "pages of LIST/s", "objects repaired/s", "MiB/s", "server, MiB", "node")
+    for objects in (20_000, options.objects):
         with folder_for(Fano) as fano:
             fano.start(options.fano)
-            load(fano, "put", "4KiB", 512, objects - 5000)
-            figures = [
-                load(fano, "put", "4KiB", 16, 5000),
-                load(fano, "get", "4KiB", 16),
-                load(fano, "list", "4KiB", 4),
-            ]
-            seconds, _, shards = fano.rebuild()
-            row(f"{objects:,}", *(figure.requests_per_second for figure in figures), shards / seconds)
+            load(fano, "put", "4KiB", 128, objects - 10_000)
+            figures = [load(fano, "put", "4KiB", 16, 10_000)]
+            fano.until_sealed()
+            figures += [load(fano, "get", "4KiB", 16), load(fano, "list", "4KiB", 4)]
+            peaks, packs = [fano.peak_mib("server"), fano.largest_node_mib()], fano.metric("fano_sealed_packs_total")
+            seconds, rebuilt, shards = fano.rebuild()
+            repaired = [objects * shards / packs / seconds, rebuilt / MIB / seconds]
+            row(f"{objects:,}", *(figure.requests_per_second for figure in figures), *repaired, *peaks)
 
 
-def small() -> None:
-    heading("4KiB objects under", "PUT/s", "GET/s", "shard bytes for each byte")
-    for code in ("hamming:4,5", "replica:3"):
+def syncs() -> None:
+    def measure(size: str, each: int, count: int) -> None:
+        def work() -> None:
+            load(fano, "put", size, count, objects)
+            fano.until_sealed()
+
         with folder_for(Fano) as fano:
-            fano.start(options.fano, code)
-            figures = [load(fano, "put", "4KiB", 16, 2000), load(fano, "get", "4KiB", 16)]
-            stored = fano.node_total("fano_node_stored_bytes")
-            row(f"`{code}`", *(figure.requests_per_second for figure in figures), f"{stored / 2000 / 4096:.2f}")
+            fano.start(options.fano)
+            objects, before = min(count * 1500, GIB // each), written_bytes(fano.folder)
+            calls, written = fano.count_syncs(work), written_bytes(fano.folder) - before
+            row(size, count, f"{calls / objects:.2f}", f"{written / objects / each:.1f}")
+
+    heading("PUT of", "connections", "syncs for each", "bytes written for each byte")
+    for case in [("4KiB", 4096, 16), ("4KiB", 4096, 1), ("64KiB", 65_536, 16), ("1MiB", MIB, 8)]:
+        measure(*case)
+
+
+def space() -> None:
+    def settle() -> None:
+        """Waits until the nodes have neither gained nor lost a byte for longer than any worker pauses."""
+        last = -1.0
+        while last != (last := fano.node_total('fano_node_written_bytes_total{purpose="move"}') + stored()):
+            time.sleep(10)
+
+    def stored() -> float:
+        return fano.node_total("fano_node_stored_bytes")
+
+    def report(state: str, objects: int) -> None:
+        settle()
+        payloads = fano.disk_bytes("node*/payloads")
+        records = [fano.disk_bytes(folder) - before for folder, before in zip(folders, empty, strict=True)]
+        ratio = f"{payloads / objects / 4096:.2f}" if objects else ""
+        row(state, objects * 4096 / MIB, payloads / MIB, ratio, *(amount / MIB for amount in records))
+
+    heading("4KiB objects", "live MiB", "payload files", "for each byte", "nodes' records", "catalog")
+    with folder_for(Fano) as fano:
+        fano.start(options.fano, flags=("--gc-grace", "2s"))
+        folders = ("node*/db", "server")
+        empty = [fano.disk_bytes(folder) for folder in folders]
+        load(fano, "put", "4KiB", 64, 100_000)
+        keys = [
+            line.split()[-1]
+            for line in run(options.fano, "ls", "-r", "--endpoint", fano.endpoint, "fano-bench").splitlines()
+        ]
+        random.Random(1).shuffle(keys)
+        report("written", len(keys))
+        for state, left in [("half deleted at random", len(keys) // 2), ("all deleted", 0)]:
+            while len(keys) > left:
+                delete(f"{fano.endpoint}/fano-bench", [keys.pop() for _ in range(min(1000, len(keys) - left))])
+            report(state, left)
+
+
+def packing() -> None:
+    heading("objects of", "PUT/s, packed", "in stripes", "GET/s, packed", "in stripes")
+    for size in ("4KiB", "64KiB", "128KiB", "256KiB", "512KiB", "1MiB"):
+        rates = []
+        for pack_max in ("1MiB", "0"):
+            with folder_for(Fano) as fano:
+                fano.start(options.fano, flags=("--pack-max", pack_max))
+                rates.append([load(fano, verb, size, 16).requests_per_second for verb in ("put", "get")])
+        row(size, *(rate for pair in zip(*rates, strict=True) for rate in pair))
 
 
 def inline() -> None:
@@ -165,8 +242,7 @@ def inline() -> None:
         with folder_for(Fano) as fano:
             fano.start(options.fano, inline_max=inline_max)
             figures = [load(fano, "put", "32MiB", 4, 32), load(fano, "get", "32MiB", 4)]
-            nodes = max(fano.peak_mib(name) for name in fano.processes if name != "server")
-            row(f"`{inline_max}`", *(figure.mib_per_second for figure in figures), nodes)
+            row(f"`{inline_max}`", *(figure.mib_per_second for figure in figures), fano.largest_node_mib())
 
 
 def patch() -> None:
@@ -238,20 +314,32 @@ def start() -> None:
         dev.wait()
 
 
+def enter_a_network_namespace() -> None:
+    """Starts this program anew where no store can reach another machine, or be reached."""
+    if "FANO_BENCH_ISOLATED" not in os.environ:
+        unshare = ["unshare", "--net", *(["--map-root-user"] if os.geteuid() else [])]
+        os.execvpe("unshare", [*unshare, sys.executable, *sys.argv], os.environ | {"FANO_BENCH_ISOLATED": "1"})
+    run("ip", "link", "set", "lo", "up")
+    run("ip", "address", "add", SECOND_ADDRESS, "dev", "lo")
+
+
 TABLES: dict[str, Callable[[], None]] = {
     table.__name__: table
-    for table in (throughput, repair, memory, growth, small, inline, patch, frozen, catalog, start)
+    for table in (throughput, repair, memory, growth, syncs, space, packing, inline, patch, frozen, catalog, start)
 }
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("tables", nargs="*", default=list(TABLES), help=f"some of {', '.join(TABLES)}")
 parser.add_argument("--fano", type=Path, default=Path("target/release/fano"))
-parser.add_argument("--garage", type=Path, default=shutil.which("garage"), help="its binary, if not on the PATH")
+for peer, program in [("minio", "minio"), ("seaweedfs", "weed"), ("garage", "garage")]:
+    parser.add_argument(f"--{peer}", type=Path, default=shutil.which(program), help="its binary, if not on the PATH")
 parser.add_argument("--ceph", action=argparse.BooleanOptionalAction, default=bool(shutil.which("radosgw")))
 parser.add_argument("--scratch", type=Path, default=Path("target"), help="a folder on the disk to measure")
+parser.add_argument("--objects", type=int, default=1_000_000, help="the most that `growth` stores")
 parser.add_argument("--seconds", type=int, default=10, help="of each load")
 options = parser.parse_args()
 if unknown := set(options.tables) - set(TABLES):
     parser.error(f"there is no table {unknown.pop()}")
 options.scratch = options.scratch.resolve()
+enter_a_network_namespace()
 for name in options.tables:
     TABLES[name]()

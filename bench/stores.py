@@ -1,8 +1,14 @@
-"""Fano and its peers, each on loopback in a folder of its own, with fsync on and room to lose two nodes."""
+"""Fano and its peers, each on loopback in a folder of its own, with room to lose two nodes.
 
+All but SeaweedFS sync before they answer. That one makes no such call, whatever it is told.
+"""
+
+import base64
+import hashlib
 import json
 import os
 import re
+import signal
 import subprocess
 import time
 import urllib.request
@@ -14,6 +20,8 @@ from typing import Any
 ACCESS_KEY = "GK" + "0" * 24
 SECRET_KEY = "1" * 64
 KEYS = {"FANO_ACCESS_KEY": ACCESS_KEY, "FANO_SECRET_KEY": SECRET_KEY, "FANO_CLUSTER_SECRET": SECRET_KEY}
+# MinIO refuses peers on 127.0.0.0/8, so the network namespace that the stores run in has this on its loopback device.
+SECOND_ADDRESS = "192.0.2.1"
 
 
 def run(*command: object) -> str:
@@ -49,6 +57,22 @@ def fetch(url: str, body: bytes | None = None, offset: int | None = None) -> str
         return str(response.read().decode())
 
 
+def delete(bucket_url: str, keys: list[str]) -> None:
+    body = ("<Delete>" + "".join(f"<Object><Key>{key}</Key></Object>" for key in keys) + "</Delete>").encode()
+    digest = base64.b64encode(hashlib.md5(body).digest()).decode()
+    request = urllib.request.Request(f"{bucket_url}?delete", body, {"Content-MD5": digest, "Content-Type": "text/xml"})
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=60) as response:
+        if b"<Error>" in (answer := response.read()):
+            raise RuntimeError(answer)
+
+
+def written_bytes(folder: Path) -> int:
+    """All that the disk of this folder has been sent, the file system's own records included."""
+    run("sync")
+    device = folder.stat().st_dev
+    return 512 * int(Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/stat").read_text().split()[6])
+
+
 class Store:
     endpoint: str
 
@@ -71,6 +95,11 @@ class Store:
         stats = (Path(f"/proc/{process.pid}/stat").read_text().split() for process in self.processes.values())
         return sum(int(stat[13]) + int(stat[14]) for stat in stats) / os.sysconf("SC_CLK_TCK")
 
+    def disk_bytes(self, pattern: str) -> int:
+        """The blocks of all files in these of its folders."""
+        folders = (folder for folder in self.folder.glob(pattern) if folder.is_dir())
+        return int(run("du", "--summarize", "--total", "--block-size=1", *folders).split()[-2])
+
     def peak_mib(self, name: str) -> float:
         status = Path(f"/proc/{self.processes[name].pid}/status").read_text()
         return int(status.split("VmHWM:")[1].split()[0]) / 1024
@@ -89,9 +118,10 @@ class Fano(Store):
         inline_max: str = "4KiB",
         dead_after: str = "15s",
         etcd: bool = False,
+        flags: tuple[str, ...] = (),
     ) -> None:
         ports = ["--listen", "127.0.0.1:19000", "--admin-listen", "127.0.0.1:19001"]
-        settings = ["--anonymous", "--code", code, "--dead-after", dead_after]
+        settings = ["--anonymous", "--code", code, "--dead-after", dead_after, *flags]
         if etcd:
             urls = ["--listen-client-urls", self.etcd, "--advertise-client-urls", self.etcd]
             urls += ["--listen-peer-urls", "http://127.0.0.1:19003"]
@@ -99,8 +129,9 @@ class Fano(Store):
             settings += ["--catalog", self.etcd.replace("http", "etcd")]
         self.spawn("server", binary, "server", "--dir", self.folder / "server", *ports, *settings)
         for node in range(nodes):
-            flags = ["--listen", f"127.0.0.1:{19010 + node}", "--join", self.admin, "--inline-max", inline_max]
-            self.spawn(f"node{node}", binary, "node", "--dir", self.folder / f"node{node}", *flags)
+            listen = ["--listen", f"127.0.0.1:{19010 + node}"]
+            settings = [*listen, "--join", self.admin, "--inline-max", inline_max]
+            self.spawn(f"node{node}", binary, "node", "--dir", self.folder / f"node{node}", *settings)
         until(lambda: self.metric('fano_nodes{state="up"}') == nodes and self.metric("fano_catalog_mirrored"))
 
     def metric(self, series: str, url: str = admin) -> float:
@@ -109,6 +140,24 @@ class Fano(Store):
     def node_total(self, series: str) -> float:
         nodes = (int(name.removeprefix("node")) for name in self.processes if name.startswith("node"))
         return sum(self.metric(series, f"http://127.0.0.1:{19010 + node}") for node in nodes)
+
+    def count_syncs(self, work: Callable[[], object]) -> int:
+        """The calls of any kind of sync that all its processes make during `work`. Needs perf, and root."""
+        events = ",".join(f"syscalls:sys_enter_{call}" for call in ("fsync", "fdatasync", "sync_file_range"))
+        pids = ",".join(str(process.pid) for process in self.processes.values())
+        with subprocess.Popen(["perf", "stat", "-x,", "-e", events, "-p", pids], stderr=subprocess.PIPE) as perf:
+            try:
+                time.sleep(1)
+                work()
+            finally:
+                perf.send_signal(signal.SIGINT)
+            return sum(int(line.split(b",")[0]) for line in perf.communicate()[1].splitlines() if b"sys_enter" in line)
+
+    def until_sealed(self) -> None:
+        until(lambda: self.metric("fano_unsealed_packs") == 0)
+
+    def largest_node_mib(self) -> float:
+        return max(self.peak_mib(name) for name in self.processes if name.startswith("node"))
 
     def etcd_bytes(self) -> int:
         """In use once its history has been dropped."""
@@ -130,6 +179,43 @@ class Fano(Store):
         began = time.monotonic()
         until(lambda: sum(map(int, re.findall(r"repaired (\d+) stripes", log.read_text()[start:]))) >= held)
         return time.monotonic() - began, self.metric("fano_repair_written_bytes_total"), held
+
+
+class MinIO(Store):
+    """Eight processes with a drive each, under 6+2."""
+
+    endpoint = f"http://{SECOND_ADDRESS}:19300"
+
+    def start(self, binary: Path) -> None:
+        settings = [f"MINIO_ROOT_USER={ACCESS_KEY}", f"MINIO_ROOT_PASSWORD={SECRET_KEY}", "MINIO_UPDATE=off"]
+        # Without the first, it refuses drives on the root disk.
+        settings += ["MINIO_CI_CD=1", "MINIO_STORAGE_CLASS_STANDARD=EC:2", "MINIO_BROWSER=off"]
+        addresses = [f"{SECOND_ADDRESS}:{19300 + node}" for node in range(8)]
+        drives = [f"http://{address}{self.folder}/node{node}" for node, address in enumerate(addresses)]
+        for node, address in enumerate(addresses):
+            flags = ["--quiet", "--address", address, "--certs-dir", self.folder / "certs"]
+            self.spawn(f"node{node}", "env", *settings, binary, "server", *flags, *drives)
+        until(lambda: all(fetch(f"http://{address}/minio/health/cluster") == "" for address in addresses), 120)
+
+
+class SeaweedFS(Store):
+    """A master, three volume servers that each keep a copy, and a filer that speaks S3."""
+
+    endpoint = "http://127.0.0.1:19400"
+
+    def start(self, binary: Path) -> None:
+        def launch(name: str, role: str, *flags: str) -> None:
+            (self.folder / name).mkdir()
+            keys = [f"AWS_ACCESS_KEY_ID={ACCESS_KEY}", f"AWS_SECRET_ACCESS_KEY={SECRET_KEY}"]
+            self.spawn(name, "env", "-C", self.folder / name, *keys, binary, role, "-ip=127.0.0.1", *flags)
+
+        master = "127.0.0.1:19410"
+        launch("master", "master", "-port=19410", "-mdir=.", "-defaultReplication=002", "-peers=none")
+        for node in range(3):
+            launch(f"node{node}", "volume", f"-port={19420 + node}", "-dir=.", "-max=100", f"-master={master}")
+        until(lambda: fetch(f"http://{master}/dir/status").count("PublicUrl") == 3, 120)
+        launch("filer", "filer", "-port=19430", "-defaultStoreDir=.", f"-master={master}", "-s3", "-s3.port=19400")
+        until(lambda: fetch(f"{self.endpoint}/healthz") == "", 120)
 
 
 class Garage(Store):

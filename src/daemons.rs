@@ -67,6 +67,12 @@ pub struct ServerArguments {
     /// The server's DNS name; buckets are then also served as BUCKET.NAME
     #[arg(long, env = "FANO_DOMAIN", value_name = "NAME")]
     domain: Option<String>,
+    /// Objects up to this size share stripes, and are written to few nodes and read from one; 0 turns that off
+    #[arg(long, env = "FANO_PACK_MAX", default_value = "256KiB", value_parser = values::pack_max, value_name = "SIZE")]
+    pack_max: u64,
+    /// How long a pack that is not full takes objects, before its copies are turned into parity
+    #[arg(long, env = "FANO_SEAL_AFTER", default_value = "5s", value_parser = values::timeout, value_name = "DURATION")]
+    seal_after: Duration,
     /// How long a node may be silent before its shards are rebuilt elsewhere
     #[arg(long, env = "FANO_DEAD_AFTER", default_value = "10m", value_parser = values::timeout, value_name = "DURATION")]
     dead_after: Duration,
@@ -88,7 +94,7 @@ pub struct ServerArguments {
     /// The bytes a second that repairs and moves may read, on all nodes together
     #[arg(long, env = "FANO_REPAIR_BANDWIDTH", default_value = "unlimited", value_parser = values::rate, value_name = "SIZE|unlimited")]
     repair_bandwidth: Rate,
-    /// The bytes a second of objects that a recode may move
+    /// The bytes a second of objects that a recode may move, and that compaction may
     #[arg(long, env = "FANO_RECODE_BANDWIDTH", default_value = "64MiB", value_parser = values::rate, value_name = "SIZE|unlimited")]
     recode_bandwidth: Rate,
     /// The extra reads that going around slow nodes may add, for every hundred; 0 turns it off
@@ -208,7 +214,9 @@ pub async fn server(arguments: ServerArguments) -> Result<()> {
         identity,
         http,
     };
-    let server = fano_server::start(config).await?;
+    let mut options = fano_server::Options::default();
+    (options.pack_max_bytes, options.seal_after) = (arguments.pack_max, arguments.seal_after);
+    let server = fano_server::start_with(config, options).await?;
     let pool = server.catalog_pool();
     catalog_files.on_change(move || {
         pool.replace(&etcd.place(catalog.clone())?.pool()?);

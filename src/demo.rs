@@ -78,8 +78,13 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     );
 
     let secret = Secret::random();
-    let variables =
-        [("FANO_CLUSTER_SECRET", secret.expose()), ("FANO_ACCESS_KEY", ""), ("FANO_SECRET_KEY", "")];
+    // Even a small file gets shards of its own, so that every byte which the demo counts is the file's.
+    let variables = [
+        ("FANO_PACK_MAX", "0"),
+        ("FANO_CLUSTER_SECRET", secret.expose()),
+        ("FANO_ACCESS_KEY", ""),
+        ("FANO_SECRET_KEY", ""),
+    ];
     let plan =
         Plan { dir: dir.path(), nodes, code: spec, port: 0, dead_after: DEAD_AFTER, variables: &variables };
     let mut cluster = LocalCluster::default();

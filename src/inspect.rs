@@ -39,7 +39,19 @@ pub async fn locate(LocateArguments { object, format, admin }: LocateArguments) 
         return output::json(&location);
     }
     let (nodes, mut table) = (admin.status().await?.nodes, Table::new(">>><<"));
-    say!("{object} is in {} of {}.", count(location.stripes.len(), "stripe"), location.code);
+    match &location.packed {
+        None => say!("{object} is in {} of {}.", count(location.stripes.len(), "stripe"), location.code),
+        Some(slot) => say!(
+            "{object} is in a pack of {}, in shard {} from byte {} on.",
+            location.code,
+            slot.lane,
+            slot.offset
+        ),
+    }
+    if let Some(slot) = location.packed.as_ref().filter(|slot| !slot.sealed) {
+        let holders = Vec::from_iter(slot.holders.iter().map(usize::to_string)).join(", ");
+        say!("Until the pack is sealed, the nodes of shards {holders} each hold a copy.");
+    }
     table.row(["STRIPE", "SHARD", "SIZE", "NODE", "STATE"]);
     for (number, stripe) in location.stripes.iter().enumerate() {
         for shard in &stripe.shards {

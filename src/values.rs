@@ -47,6 +47,12 @@ pub fn size_or_all(text: &str) -> Result<u64> {
     }
 }
 
+pub fn pack_max(text: &str) -> Result<u64> {
+    let bytes = size(text)?;
+    anyhow::ensure!(bytes <= fano_protocol::lanes::MAX_PACKED_BYTES, "a packed object has at most 1MiB");
+    Ok(bytes)
+}
+
 /// Bytes a second, or no limit.
 #[derive(Clone, Copy)]
 pub struct Rate(pub Option<u64>);

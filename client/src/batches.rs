@@ -4,12 +4,13 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use bytes::Bytes;
-use fano_protocol::batch::{self, Outcome, Read, Refusal, Write};
+use fano_protocol::batch::{self, Outcome, Refusal, Write};
 use fano_protocol::frames::{Cell, CellReader, FrameError};
 use fano_protocol::node::NodeAddress;
 use futures::stream::{self, BoxStream, StreamExt};
 use reqwest::header::CONTENT_LENGTH;
 use reqwest::{Body, Method, RequestBuilder, StatusCode};
+use serde::Serialize;
 
 use crate::batcher::Answers;
 use crate::http::{Error, send};
@@ -26,9 +27,9 @@ pub async fn write(link: Link, node: NodeAddress, writes: Vec<(Write, Option<Cel
     Ok(outcomes.into_iter().map(|outcome| outcome.map_err(Into::into)).collect())
 }
 
-pub async fn read(link: Link, node: NodeAddress, reads: Vec<Read>) -> Answers<Cell> {
+pub async fn read(link: Link, node: NodeAddress, route: &str, reads: Vec<impl Serialize>) -> Answers<Cell> {
     let (outcomes, mut reader) =
-        exchange(&link, &node, "reads", batch::encode(&reads, []), 2 * NodeClient::STALL_TIMEOUT).await?;
+        exchange(&link, &node, route, batch::encode(&reads, []), 2 * NodeClient::STALL_TIMEOUT).await?;
     let mut answers = Vec::new();
     for outcome in outcomes {
         answers.push(match outcome {

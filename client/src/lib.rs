@@ -20,6 +20,7 @@ mod batches;
 mod checksums;
 mod download;
 mod http;
+mod lanes;
 mod listing;
 mod node;
 mod objects;

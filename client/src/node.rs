@@ -9,6 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use fano_protocol::derive::{Derivation, Derived};
 use fano_protocol::frames::{Cell, CellReader, Digest, Frame, FrameError};
+use fano_protocol::lanes::Span;
 use fano_protocol::mirror::{self, RecordCopy};
 use fano_protocol::node::{
     Fence, Heartbeat, ListQuery, ListedShard, NODE_HEADER, NodeAddress, Proof, Purpose, ReadQuery,
@@ -63,9 +64,10 @@ impl From<FrameError> for NodeError {
 /// Small writes and reads that go to one node at the same time share a request. Clones share those too.
 #[derive(Clone)]
 pub struct NodeClient {
-    link: Link,
+    pub(crate) link: Link,
     writes: Arc<Batcher<(batch::Write, Option<Cell>), ()>>,
     reads: Arc<Batcher<batch::Read, Cell>>,
+    pub(crate) spans: Arc<Batcher<Span, Cell>>,
 }
 
 #[derive(Clone)]
@@ -105,13 +107,18 @@ impl NodeClient {
     /// `secret` is the cluster secret.
     pub fn new(http: Http, secret: Secret) -> Self {
         let link = Link { http, secret };
-        let (for_writes, for_reads) = (link.clone(), link.clone());
+        let (for_writes, for_reads, for_spans) = (link.clone(), link.clone(), link.clone());
         Self {
             link,
             writes: Batcher::new(move |node, writes| {
                 batches::write(for_writes.clone(), node, writes).boxed()
             }),
-            reads: Batcher::new(move |node, reads| batches::read(for_reads.clone(), node, reads).boxed()),
+            reads: Batcher::new(move |node, reads| {
+                batches::read(for_reads.clone(), node, "reads", reads).boxed()
+            }),
+            spans: Batcher::new(move |node, spans| {
+                batches::read(for_spans.clone(), node, "spans", spans).boxed()
+            }),
         }
     }
 
@@ -325,12 +332,12 @@ impl ShardReader {
     }
 }
 
-fn of_length(cell: Option<Cell>, length: usize) -> Result<Cell, NodeError> {
+pub(crate) fn of_length(cell: Option<Cell>, length: usize) -> Result<Cell, NodeError> {
     cell.filter(|cell| cell.bytes.len() == length)
         .ok_or_else(|| NodeError::Damaged("the shard is not as long as it should be".into()))
 }
 
-async fn unless_stalled<T>(step: impl Future<Output = T>) -> Result<T, NodeError> {
+pub(crate) async fn unless_stalled<T>(step: impl Future<Output = T>) -> Result<T, NodeError> {
     let limit = NodeClient::STALL_TIMEOUT;
     tokio::time::timeout(limit, step)
         .await

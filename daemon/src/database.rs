@@ -1,25 +1,30 @@
 //! sled, with commits that survive power loss and reads that see only what is durable.
 //!
-//! One thread applies all writes. Whatever has queued up goes into one batch and one fsync.
+//! One thread applies all writes. Whatever has queued up goes into one frame of the journal, and shares one fsync.
 
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::panic::{self, AssertUnwindSafe};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 pub use sled::IVec;
 use tokio::sync::{mpsc, oneshot};
 
-use crate::atomic::{self, Writes};
 use crate::disk::{self, Disk};
 use crate::folder;
+use crate::journal::{self, Journal, Writes};
 use crate::reserve::{Reserve, Room};
 use crate::stored::{DecodeError, Stored};
 
 const QUEUE_LENGTH: usize = 1024;
 const MAX_GROUP: usize = 256;
+const QUICK_READ: Duration = Duration::from_micros(500);
+/// After a slow read, reads leave the async threads for this many times as long. So the disk holds those threads up for
+/// at most a tenth of the time.
+const SLOW_READ_PENALTY: u32 = 10;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum DatabaseError {
@@ -61,7 +66,11 @@ impl From<io::Error> for DatabaseError {
 
 type Result<T> = std::result::Result<T, DatabaseError>;
 type Reply = Box<dyn FnOnce(Result<()>) + Send>;
-type Job = Box<dyn FnOnce(&mut Transaction) -> Reply + Send>;
+
+struct Job {
+    change: Box<dyn FnOnce(&mut Transaction) -> Reply + Send>,
+    needs_sync: bool,
+}
 
 /// A handle on an open database. Clones share it.
 #[derive(Clone)]
@@ -71,10 +80,12 @@ pub struct Database {
 }
 
 struct Shared {
+    path: PathBuf,
     room: Room,
     db: sled::Db,
     unsynced: Mutex<Unsynced>,
     synced: Condvar,
+    slow_until: Mutex<Instant>,
 }
 
 /// The writes that sled may show already, but that a crash would undo.
@@ -103,20 +114,42 @@ impl Database {
         reserve.make_room(0);
         disk::prepare(path)?;
         let config = sled::Config::new().path(path).cache_capacity(cache_bytes).flush_every_ms(Some(2000));
-        let db = unless_it_panics(|| {
+        let (mut journal, db) = unless_it_panics(|| {
             let db = config.open()?;
-            atomic::resume(&db).map(|()| db)
+            Ok((Journal::open(path, &db)?, db))
         })?;
+        if room.is_ample() && journal.is_empty() {
+            journal.grow();
+        }
         let mut disk = Disk::open(path, reserve)?;
         disk.sync(&db)?;
 
-        let shared = Arc::new(Shared { room, db, unsynced: Mutex::default(), synced: Condvar::new() });
+        let shared = Arc::new(Shared {
+            path: path.into(),
+            room,
+            db,
+            unsynced: Mutex::default(),
+            synced: Condvar::new(),
+            slow_until: Mutex::new(Instant::now()),
+        });
         let (jobs, queue) = mpsc::channel(QUEUE_LENGTH);
         let committer = shared.clone();
         std::thread::Builder::new()
             .name("commit".into())
-            .spawn(move || committer.commit_until_closed(queue, disk))?;
+            .spawn(move || committer.commit_until_closed(queue, journal, disk))?;
         Ok(Self { shared, jobs })
+    }
+
+    /// The folders and files that must stay what they are for as long as the database is open.
+    pub fn files(&self) -> Vec<PathBuf> {
+        let path = &self.shared.path;
+        // On a full disk the journal may be empty still, which would look as if it had been emptied.
+        let journal =
+            Some(path.join(journal::FILE)).filter(|file| file.metadata().is_ok_and(|file| file.len() > 0));
+        [path.clone(), path.join("blobs"), path.join("conf"), path.join("db")]
+            .into_iter()
+            .chain(journal)
+            .collect()
     }
 
     /// Whether there is room for more than tidying up, and no write has failed.
@@ -134,6 +167,24 @@ impl Database {
         let value = self.shared.read(|db| Ok(db.get(key)?))?;
         self.shared.wait_until_synced(|writes| writes.contains_key(key))?;
         Ok(value)
+    }
+
+    /// Like [`Database::get`], for async code. Waking another thread costs several times what a read from memory does,
+    /// so the read is made right here for as long as such reads turn out quick, and none has to wait for a commit.
+    pub async fn lookup(&self, key: Vec<u8>) -> Result<Option<IVec>> {
+        let started = Instant::now();
+        if *self.shared.slow_until.lock() <= started {
+            let value = self.shared.read(|db| Ok(db.get(&key)?))?;
+            let took = started.elapsed();
+            if took > QUICK_READ {
+                *self.shared.slow_until.lock() = started + took * SLOW_READ_PENALTY;
+            }
+            if !self.shared.unsynced.lock().writes.contains_key(&key) {
+                return Ok(value);
+            }
+        }
+        let db = self.clone();
+        crate::blocking(move || db.get(&key)).await
     }
 
     /// Up to `limit` entries in key order, each passed through `keep` so that large values need not
@@ -200,13 +251,31 @@ impl Database {
         &self,
         change: impl FnOnce(&mut Transaction) -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        self.submit(change, true).await
+    }
+
+    /// Like [`Database::commit`], for writes that the caller can work out again from what is durable elsewhere. They
+    /// survive a kill, and the next commit makes them durable. Until then a power cut may take them, or leave only
+    /// those with the lower keys.
+    pub async fn commit_unsynced<T: Send + 'static>(
+        &self,
+        change: impl FnOnce(&mut Transaction) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.submit(change, false).await
+    }
+
+    async fn submit<T: Send + 'static>(
+        &self,
+        change: impl FnOnce(&mut Transaction) -> Result<T> + Send + 'static,
+        needs_sync: bool,
+    ) -> Result<T> {
         let (reply, outcome) = oneshot::channel();
-        let job: Job = Box::new(move |transaction| {
+        let change = Box::new(move |transaction: &mut Transaction| -> Reply {
             let result = change(transaction).inspect_err(|_| transaction.own.clear());
             Box::new(move |synced| _ = reply.send(synced.and(result)))
         });
         let stopped = || io::Error::other("the commit thread has stopped");
-        self.jobs.send(job).await.map_err(|_| stopped())?;
+        self.jobs.send(Job { change, needs_sync }).await.map_err(|_| stopped())?;
         outcome.await.map_err(|_| stopped())?
     }
 }
@@ -265,24 +334,30 @@ impl Shared {
         unsynced.failure.clone().filter(|_| unsynced.group == group).map_or(Ok(()), Err)
     }
 
-    fn commit_until_closed(&self, mut queue: mpsc::Receiver<Job>, mut disk: Disk) {
-        let mut jobs = Vec::new();
+    fn commit_until_closed(&self, mut queue: mpsc::Receiver<Job>, mut journal: Journal, mut disk: Disk) {
+        let mut jobs = Vec::<Job>::new();
         while queue.blocking_recv_many(&mut jobs, MAX_GROUP) > 0 {
-            let mut writes = Writes::new();
+            let (mut writes, sync) = (Writes::new(), jobs.iter().any(|job| job.needs_sync));
             let replies = Vec::from_iter(jobs.drain(..).map(|job| {
                 let mut transaction = Transaction { shared: self, earlier: &writes, own: Writes::new() };
-                let reply = job(&mut transaction);
+                let reply = (job.change)(&mut transaction);
                 let own = transaction.own;
                 writes.extend(own);
                 reply
             }));
-            let outcome = self.write_group(Arc::new(writes), &mut disk);
+            let outcome = self.write_group(Arc::new(writes), sync, &mut journal, &mut disk);
             replies.into_iter().for_each(|reply| reply(outcome.clone()));
         }
     }
 
-    fn write_group(&self, writes: Arc<Writes>, disk: &mut Disk) -> Result<()> {
-        if !writes.is_empty() && !disk.reserve.make_room(atomic::bytes(&writes) as u64) {
+    fn write_group(
+        &self,
+        writes: Arc<Writes>,
+        sync: bool,
+        journal: &mut Journal,
+        disk: &mut Disk,
+    ) -> Result<()> {
+        if !writes.is_empty() && !disk.reserve.make_room(journal::bytes(&writes) as u64) {
             return Err(DatabaseError::Full);
         }
         {
@@ -290,7 +365,10 @@ impl Shared {
             unsynced.failure.clone().map_or(Ok(()), Err)?;
             unsynced.writes = writes.clone();
         }
-        let outcome = if writes.is_empty() { Ok(()) } else { self.write(&writes, disk) };
+        let outcome = match writes.is_empty() {
+            true => Ok(()),
+            false => unless_it_panics(|| self.write(&writes, sync, journal, disk)),
+        };
         let mut unsynced = self.unsynced.lock();
         match &outcome {
             Ok(()) => (unsynced.group, unsynced.writes) = (unsynced.group + 1, Arc::default()),
@@ -303,11 +381,21 @@ impl Shared {
         outcome
     }
 
-    fn write(&self, writes: &Writes, disk: &mut Disk) -> Result<()> {
-        unless_it_panics(|| {
-            atomic::apply(&self.db, writes)?;
-            Ok(disk.sync(&self.db)?)
-        })
+    fn write(&self, writes: &Writes, sync: bool, journal: &mut Journal, disk: &mut Disk) -> Result<()> {
+        let mut checkpoint = |journal: &mut Journal| disk.sync(&self.db).map(|()| journal.start_over());
+        if let Some(frame) = journal.frame(writes) {
+            if !journal.has_room_for(&frame) && self.room.is_ample() {
+                journal.grow();
+            }
+            if !journal.has_room_for(&frame) {
+                checkpoint(journal)?;
+            }
+            if journal.has_room_for(&frame) {
+                return journal.append(frame, sync, &self.db);
+            }
+        }
+        journal::bypass(&self.db, writes)?;
+        Ok(checkpoint(journal)?)
     }
 }
 

@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-const FORMAT: u32 = 1;
+/// Format 2 has a journal in front of sled. A release that knew nothing of it would lose the latest commits.
+const FORMAT: u32 = 2;
 const MARKER: &str = "fano.json";
 
 #[derive(Debug, thiserror::Error)]
@@ -80,6 +81,7 @@ fn claim(path: &Path, role: &'static str) -> Result<File, Problem> {
             marker if marker.role != role => {
                 return Err(Problem::OtherRole { found: marker.role, wanted: role });
             }
+            marker if marker.format < FORMAT => upgrade(&path.join(MARKER), bytes.len(), role)?,
             _ => {}
         },
         Err(error) if error.kind() == ErrorKind::NotFound => {
@@ -90,14 +92,26 @@ fn claim(path: &Path, role: &'static str) -> Result<File, Problem> {
                     return Err(Problem::Foreign);
                 }
             }
-            write_atomically(
-                &path.join(MARKER),
-                &serde_json::to_vec(&Marker { format: FORMAT, role: role.into() })?,
-            )?;
+            write_atomically(&path.join(MARKER), &marker(role)?)?;
         }
         Err(error) => return Err(error.into()),
     }
     Ok(lock)
+}
+
+fn marker(role: &str) -> serde_json::Result<Vec<u8>> {
+    serde_json::to_vec(&Marker { format: FORMAT, role: role.into() })
+}
+
+/// The marker is overwritten in place if only its digit changes, since that also works on a full disk.
+fn upgrade(path: &Path, old_bytes: usize, role: &str) -> Result<(), Problem> {
+    let marker = marker(role)?;
+    if marker.len() != old_bytes {
+        return Ok(write_atomically(path, &marker)?);
+    }
+    let mut file = File::options().write(true).open(path)?;
+    file.write_all(&marker)?;
+    Ok(file.sync_data()?)
 }
 
 /// Replaces a small file, durably, and so that only its owner can read it.

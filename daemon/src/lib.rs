@@ -2,10 +2,10 @@
 //! commits survive power loss, an HTTP listener, and request metrics. It knows nothing of shards or
 //! objects.
 
-mod atomic;
 pub mod database;
 mod disk;
 pub mod folder;
+mod journal;
 pub mod listener;
 pub mod metrics;
 pub mod panics;

@@ -4,10 +4,14 @@
 //! given up when the disk runs out; and a write for which there is still no room never reaches sled. A few empty
 //! files do the same for inodes.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 /// What sled may write besides the records themselves: a few of its segments, and a page of values anew.
 const SEGMENTS_BYTES: u64 = 2 << 20;
@@ -16,9 +20,13 @@ const VALUES_IN_A_PAGE: u64 = 24;
 const SPARE_INODES: u64 = 8;
 /// With fewer free, there is room only for tidying up.
 const AMPLE_INODES: u64 = 64;
+/// No disk takes this much in this time.
+const PLENTY_BYTES: u64 = 8 << 30;
+const PLENTY_INODES: u64 = 100_000;
+const PLENTY_LASTS: Duration = Duration::from_millis(100);
 
 /// What this process may still take of a file system.
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 struct Space {
     free_bytes: u64,
     total_bytes: u64,
@@ -26,8 +34,23 @@ struct Space {
 }
 
 impl Space {
-    /// None, if the file system of `path` does not say.
+    /// Every write asks, so an answer that leaves no doubt is kept for a moment.
     fn of(path: &Path) -> Self {
+        static RECENT: Mutex<BTreeMap<PathBuf, (Instant, Space)>> = Mutex::new(BTreeMap::new());
+        if let Some(&(asked, space)) = RECENT.lock().get(path)
+            && asked.elapsed() < PLENTY_LASTS
+        {
+            return space;
+        }
+        let space = Self::ask(path);
+        if space.free_bytes >= PLENTY_BYTES && space.free_inodes >= PLENTY_INODES {
+            RECENT.lock().insert(path.into(), (Instant::now(), space));
+        }
+        space
+    }
+
+    /// None, if the file system of `path` does not say.
+    fn ask(path: &Path) -> Self {
         let Ok(disk) = rustix::fs::statvfs(path) else { return Self::default() };
         Self {
             free_bytes: disk.f_bavail.saturating_mul(disk.f_frsize),

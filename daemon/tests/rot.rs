@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use fano_daemon::database::{Database, DatabaseError};
 
-const KEYS: u16 = 2500;
+const KEYS: u16 = 6000;
 const DAMAGED_LOGS: usize = 80;
 const SEGMENT_BYTES: usize = 512 << 10;
 
@@ -17,7 +17,19 @@ fn open(path: &Path) -> Result<Database, DatabaseError> {
 
 #[tokio::test]
 async fn scans_and_lookups_agree_or_the_damage_is_reported() {
-    let (folder, mut rng) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
+    let mut rng = fastrand::Rng::with_seed(1);
+    // sled lays out its log differently each time, and in some no such damage gets past the opening.
+    for _ in 0..20 {
+        if rot_a_new_log(&mut rng).await > 0 {
+            return;
+        }
+    }
+    panic!("no damage got past the opening, so this test shows nothing");
+}
+
+/// Returns how many of the damaged copies opened, and were then found out by a scan.
+async fn rot_a_new_log(rng: &mut fastrand::Rng) -> usize {
+    let folder = tempfile::tempdir().unwrap();
     let (sound, keys) = (folder.path().join("sound"), Vec::from_iter((0..KEYS).map(u16::to_be_bytes)));
     let db = open(&sound).unwrap();
     for some in keys.chunks(5).map(<[_]>::to_vec) {
@@ -27,29 +39,37 @@ async fn scans_and_lookups_agree_or_the_damage_is_reported() {
         });
         put.await.unwrap();
     }
+    // A group that is too large for the journal has sled synced, so that its log holds everything.
+    let checkpoint = db.commit(|transaction| {
+        (KEYS..KEYS + 1000).for_each(|key| transaction.put(key.to_be_bytes(), vec![0; 300]));
+        Ok(())
+    });
+    checkpoint.await.unwrap();
 
     let (log, mut reported) = (fs::read(sound.join("db")).unwrap(), 0);
-    for round in 0..DAMAGED_LOGS {
-        let (copy, mut log) = (folder.path().join(round.to_string()), log.clone());
+    for _ in 0..DAMAGED_LOGS {
+        let (copy, mut log) = (tempfile::tempdir_in(folder.path()).unwrap(), log.clone());
         // sled skips the rest of a segment. Near its end, so little is lost that the database still opens.
         let rotten = rng.usize(1..=log.len() / SEGMENT_BYTES) * SEGMENT_BYTES - rng.usize(1..12_000);
         log[rotten] ^= 1;
-        fs::create_dir(&copy).unwrap();
+        let copy = copy.path();
         fs::copy(sound.join("conf"), copy.join("conf"))
             .and_then(|_| fs::write(copy.join("db"), log))
             .unwrap();
-        let Ok(db) = open(&copy) else { continue };
+        let Ok(db) = open(copy) else { continue };
         let found = keys.iter().filter(|key| db.get(&key[..]).is_ok_and(|value| value.is_some()));
         let found = Vec::from_iter(found.map(|key| key.to_vec()));
         match db.scan_checked(vec![0, 0]..KEYS.to_be_bytes().into(), usize::MAX, |key, _| Ok(key.to_vec())) {
-            Ok(scanned) => assert!(scanned == found, "at byte {rotten}"),
+            Ok(scanned) => {
+                assert!(scanned.iter().filter(|key| *key != b"\0journal").eq(&found), "at byte {rotten}")
+            }
             Err(_) => {
                 assert!(db.failure().is_some_and(|failure| failure.is_damage()));
                 reported += 1;
             }
         }
     }
-    assert!(reported > 0, "no damage got past the opening, so this test shows nothing");
+    reported
 }
 
 #[tokio::test]

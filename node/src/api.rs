@@ -22,19 +22,24 @@ use fano_protocol::{ShardId, mirror};
 use futures::{StreamExt, stream};
 
 use crate::store::MAX_SHARD_BYTES;
-use crate::{Node, PEER_TIMEOUT, StoreError, batches, rebuild};
+use crate::{Node, PEER_TIMEOUT, StoreError, batches, lanes, rebuild};
 
 pub fn router(node: Arc<Node>) -> Router {
+    let large_bodies = DefaultBodyLimit::max(mirror::MAX_MESSAGE_BYTES);
     Router::new()
         .route("/v1/shards", get(list))
         .route("/v1/shards/{id}", get(read).put(write))
         .route("/v1/writes", post(batches::write))
         .route("/v1/reads", post(batches::read))
+        .route("/v1/spans", post(batches::read_spans))
+        .route("/v1/lanes/{id}", post(lanes::append))
+        .route("/v1/seals", post(lanes::seal).layer(large_bodies))
+        .route("/v1/verifications/lanes", post(lanes::verify).layer(large_bodies))
         .route("/v1/derivations", post(derive))
         .route("/v1/deletions", post(delete))
         .route("/v1/rebuilds", post(rebuild))
         .route("/v1/verifications", post(verify))
-        .route("/v1/copies", put(store_replicas).layer(DefaultBodyLimit::max(mirror::MAX_MESSAGE_BYTES)))
+        .route("/v1/copies", put(store_replicas).layer(large_bodies))
         .route("/v1/copies/list", post(list_replicas))
         .route("/v1/copies/floor", put(raise_watermark))
         .route("/v1/identity", get(async |State(node): State<Arc<Node>>| Json(node.describe())))
@@ -53,18 +58,20 @@ async fn guard(State(node): State<Arc<Node>>, request: Request, next: Next) -> R
         Some("/v1/shards") => "list",
         Some("/v1/shards/{id}") if request.method() == Method::PUT => "write",
         Some("/v1/shards/{id}") => "read",
-        Some("/v1/writes") => "write",
-        Some("/v1/reads") => "read",
+        Some("/v1/writes" | "/v1/lanes/{id}") => "write",
+        Some("/v1/reads" | "/v1/spans") => "read",
+        Some("/v1/seals") => "seal",
         Some("/v1/derivations") => "derive",
         Some("/v1/deletions") => "delete",
         Some("/v1/rebuilds") => "rebuild",
-        Some("/v1/verifications") => "verify",
+        Some("/v1/verifications" | "/v1/verifications/lanes") => "verify",
         Some("/v1/identity") => "identify",
         Some("/v1/proof") => "prove",
         Some(path) if path.starts_with("/v1/copies") => "mirror",
         _ => "other",
     };
-    let stores = request.method() == Method::PUT || matches!(operation, "write" | "derive" | "rebuild");
+    let stores =
+        request.method() == Method::PUT || matches!(operation, "write" | "derive" | "seal" | "rebuild");
     let headers = request.headers();
     let addressee = headers.get(NODE_HEADER).and_then(|id| id.to_str().ok()?.parse().ok());
     let response = if !headers
@@ -163,17 +170,11 @@ async fn verify(
     State(node): State<Arc<Node>>,
     Json(shards): Json<Vec<ShardAt>>,
 ) -> Result<Json<Vec<Verdict>>, StoreError> {
-    let mut verdicts = Vec::new();
+    let (mut verdicts, count) =
+        (Vec::new(), |bytes: &u64| node.metrics.read_bytes(Purpose::Scrub).inc_by(*bytes));
     for shard in shards {
-        let damage = match node.store.verify(shard.id, shard.digest).await {
-            Ok(bytes) => {
-                node.metrics.read_bytes(Purpose::Scrub).inc_by(bytes);
-                None
-            }
-            Err(error @ (StoreError::Missing | StoreError::Damaged(_))) => Some(error.to_string()),
-            Err(error) => return Err(error),
-        };
-        verdicts.push(Verdict { damage });
+        verdicts
+            .push(StoreError::into_verdict(node.store.verify(shard.id, shard.digest).await.inspect(count))?);
     }
     Ok(Json(verdicts))
 }
@@ -215,6 +216,17 @@ impl IntoResponse for StoreError {
 }
 
 impl StoreError {
+    /// Tells damage, which is a finding, from a failure to look.
+    pub(crate) fn into_verdict<T>(outcome: Result<T, Self>) -> Result<Verdict, Self> {
+        match outcome {
+            Ok(_) => Ok(Verdict { damage: None }),
+            Err(error @ (Self::Missing | Self::Damaged(_))) => {
+                Ok(Verdict { damage: Some(error.to_string()) })
+            }
+            Err(error) => Err(error),
+        }
+    }
+
     /// Logs it if the fault is this node's, and says what status it gets.
     pub(crate) fn report(&self) -> StatusCode {
         match self {

@@ -9,8 +9,12 @@ use axum::extract::State;
 use fano_daemon::blocking;
 use fano_protocol::batch::{self, Outcome, Read, Refusal, Write};
 use fano_protocol::frames::{Cell, CellReader};
+use fano_protocol::lanes::Span;
+use fano_protocol::node::Purpose;
 use futures::stream;
+use serde::de::DeserializeOwned;
 
+use crate::store::Rider;
 use crate::{Node, StoreError};
 
 pub async fn write(State(node): State<Arc<Node>>, body: Body) -> Result<Body, StoreError> {
@@ -24,7 +28,8 @@ pub async fn write(State(node): State<Arc<Node>>, body: Body) -> Result<Body, St
     }
     reader.finish().await;
 
-    let mut written = node.store.write_cells(shards, node.replicas.storing(replicas)).await?.into_iter();
+    let rider = (!replicas.is_empty()).then(|| Box::new(node.replicas.storing(replicas)) as Rider);
+    let mut written = node.store.write_cells(shards, rider).await?.into_iter();
     let outcomes = entries.iter().map(|entry| match entry {
         Write::Shard(_, query) => {
             let bytes = written.next().expect("each shard has an outcome").map_err(refusal)?;
@@ -37,15 +42,30 @@ pub async fn write(State(node): State<Arc<Node>>, body: Body) -> Result<Body, St
 }
 
 pub async fn read(State(node): State<Arc<Node>>, body: Body) -> Result<Body, StoreError> {
+    read_each(node, body, |node, Read(id, query, within)| {
+        Ok((node.store.read_cell(id, query.digest, query.first_cell, within)?, query.purpose))
+    })
+    .await
+}
+
+pub async fn read_spans(State(node): State<Arc<Node>>, body: Body) -> Result<Body, StoreError> {
+    read_each(node, body, |node, span: Span| Ok((node.store.read_span(&span)?, span.purpose))).await
+}
+
+/// `read` may block.
+async fn read_each<T: DeserializeOwned + Send + 'static>(
+    node: Arc<Node>,
+    body: Body,
+    read: impl Fn(&Node, T) -> Result<(Cell, Purpose), StoreError> + Send + 'static,
+) -> Result<Body, StoreError> {
     let mut reader = CellReader::new(body.into_data_stream());
-    let entries = reader.list::<Read>().await?;
+    let entries = reader.list::<T>().await?;
     reader.finish().await;
     Ok(blocking(move || {
         let mut cells = Vec::new();
-        let outcomes = entries.iter().map(|Read(id, query, within)| {
-            let cell =
-                node.store.read_cell(*id, query.digest, query.first_cell, within.clone()).map_err(refusal)?;
-            node.metrics.read_bytes(query.purpose).inc_by(cell.bytes.len() as u64);
+        let outcomes = entries.into_iter().map(|entry| {
+            let (cell, purpose) = read(&node, entry).map_err(refusal)?;
+            node.metrics.read_bytes(purpose).inc_by(cell.bytes.len() as u64);
             cells.push(cell);
             Ok(())
         });

@@ -4,6 +4,7 @@
 mod api;
 mod batches;
 mod heartbeat;
+mod lanes;
 mod metrics;
 mod proof;
 mod rebuild;
@@ -32,7 +33,8 @@ use crate::store::Store;
 pub use crate::store::fuzz_shard_record;
 pub use crate::store::{Limits, StoreError};
 
-const CACHE_BYTES: u64 = 8 << 20;
+/// sled counts pages at their size on disk. In memory they take several times as much.
+const CACHE_BYTES: u64 = 2 << 20;
 /// Small, since a node has a connection for nearly every stream of the whole cluster.
 const BUFFER_BYTES: usize = 32 << 10;
 /// A gateway moves a shard at its client's pace, which may be very slow.
@@ -147,7 +149,13 @@ impl Started {
         tracing::info!("node {} listening on {}", node.address.id, self.listener.url());
         let heartbeats = heartbeat::run(&node, &self.http, &self.join);
         let background = async {
-            tokio::join!(heartbeats, node.store.keep_stock(), node.store.remove_stray_payloads());
+            let store = &node.store;
+            tokio::join!(
+                heartbeats,
+                store.keep_stock(),
+                store.remove_stray_payloads(),
+                store.close_idle_segments()
+            );
         };
         let limits = ConnectionLimits {
             headers: Duration::from_secs(60),

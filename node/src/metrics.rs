@@ -10,6 +10,7 @@ pub struct Metrics {
     pub requests: Requests,
     read_bytes: IntCounterVec,
     written_bytes: IntCounterVec,
+    pub sealed_bytes: IntCounter,
     shards: IntGauge,
     stored_bytes: IntGauge,
     free_bytes: IntGauge,
@@ -28,7 +29,10 @@ impl Metrics {
             requests: registry.requests("fano_node"),
             read_bytes: by_purpose("fano_node_read_bytes_total", "Shard bytes read"),
             written_bytes: by_purpose("fano_node_written_bytes_total", "Shard bytes made durable"),
-            shards: registry.gauge("fano_node_shards", "Shards stored"),
+            sealed_bytes: registry
+                .counter("fano_node_sealed_bytes_total", "Shard bytes made from the lanes of packs"),
+            shards: registry
+                .gauge("fano_node_shards", "Shards stored, and lanes of packs that are not sealed yet"),
             stored_bytes: registry.gauge("fano_node_stored_bytes", "Shard bytes stored"),
             free_bytes: registry.gauge("fano_node_free_bytes", "Further shard bytes that the node will take"),
             registry,

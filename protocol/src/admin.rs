@@ -223,7 +223,24 @@ pub struct StripeCounts {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Location {
     pub code: String,
+    /// A packed object has one, which is its pack.
     pub stripes: Vec<StripeLocation>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub packed: Option<PackedLocation>,
+}
+
+/// Where a small object is within its pack.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PackedLocation {
+    /// The index of the data shard that holds the object.
+    pub lane: usize,
+    pub offset: u64,
+    pub bytes: u64,
+    /// The length of the pack's longest lane.
+    pub lane_bytes: u64,
+    pub sealed: bool,
+    /// The shards whose nodes hold a copy of the lane until the pack is sealed: its own, and the parities that it feeds.
+    pub holders: Vec<usize>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

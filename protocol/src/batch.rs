@@ -44,9 +44,13 @@ pub struct Refusal {
 }
 
 pub fn encode<T: Serialize>(list: &[T], cells: impl IntoIterator<Item = Cell>) -> Vec<Bytes> {
+    coalesce([Cell::new(mirror::encode(list).into())].into_iter().chain(cells).map(Frame::Cell))
+}
+
+/// The frames' bytes, in few chunks.
+pub fn coalesce(frames: impl Iterator<Item = Frame>) -> Vec<Bytes> {
     let (mut chunks, mut small) = (Vec::new(), BytesMut::new());
-    let cells = [Cell::new(mirror::encode(list).into())].into_iter().chain(cells);
-    for piece in cells.flat_map(|cell| Frame::Cell(cell).into_chunks()) {
+    for piece in frames.flat_map(Frame::into_chunks) {
         match piece.len() < OWN_CHUNK_BYTES {
             true => small.extend_from_slice(&piece),
             false => chunks.extend([small.split().freeze(), piece]),

@@ -204,6 +204,9 @@ impl PartId {
     }
 }
 
+/// This bit of a shard's index says that the id is a lane's.
+const LANE_FLAG: usize = 1 << 15;
+
 impl StripeId {
     pub fn part(self) -> PartId {
         PartId(slice(&self.0, 0))
@@ -222,6 +225,11 @@ impl StripeId {
         ShardId(join(&[&self.0, &index.to_be_bytes(), &attempt.to_be_bytes()]))
     }
 
+    /// The id of a [lane](crate::lanes) of this pack, which is the same on all its holders.
+    pub fn lane(self, lane: usize) -> ShardId {
+        self.shard(LANE_FLAG | lane, 0)
+    }
+
     /// An id for a shard that is written again.
     pub fn fresh_shard(self, index: usize) -> ShardId {
         self.shard(index, u64::from_be_bytes(random()))
@@ -235,6 +243,11 @@ impl ShardId {
 
     pub fn index(self) -> usize {
         u16::from_be_bytes(slice(&self.0, StripeId::BYTES)).into()
+    }
+
+    /// Which lane of its pack this is, if it is no ordinary shard.
+    pub fn lane(self) -> Option<usize> {
+        self.index().checked_sub(LANE_FLAG)
     }
 
     pub fn attempt(self) -> u64 {

@@ -5,6 +5,7 @@ pub mod batch;
 pub mod derive;
 pub mod frames;
 mod ids;
+pub mod lanes;
 pub mod mirror;
 pub mod node;
 pub mod peer;

@@ -79,7 +79,7 @@ pub struct Fault {
 }
 
 /// Why shard bytes are moved. Nodes count them by it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Purpose {
     Client,

@@ -16,7 +16,9 @@ import { html } from "./dom.js";
  *   servers: {url: string, roles: string[], on_duty: boolean}[], repair: ?Round, stripes_in_doubt: number,
  *   unexplained_shards: number, refusal: ?string, workers: WorkerStatus[]}} Status
  * @typedef {{objects: {bucket: string, key: string, bytes: number, stripes_lost: number}[], truncated: boolean}} Lost
- * @typedef {{code: string, stripes: {shards: {index: number, node: ?string, bytes: number}[]}[]}} Location
+ * @typedef {{lane: number, offset: number, bytes: number, lane_bytes: number, sealed: boolean, holders: number[]}} Slot
+ * @typedef {{code: string, stripes: {shards: {index: number, node: ?string, bytes: number}[]}[],
+ *   packed?: Slot}} Location
  * @typedef {{points: number[], lines: number[][]}} Plane
  * @typedef {{spec: string, field: number, n: number, k: number, d_at_least: number, overhead: number,
  *   locality: ?number, cooperative_locality: ?number, availability: number, update_cost: number, plane: ?Plane,

@@ -201,14 +201,17 @@ function object(element, bucket, key) {
     () => {},
   );
 
-  // Shards move only when something happens to the nodes.
+  // Shards move only when something happens to the nodes, or when a pack is sealed.
   let seen = "";
   return ({ nodes, repair }) => {
     const situation = JSON.stringify([nodes.map((node) => [node.id, node.state]), repair?.stripes_done]);
     if (situation === seen) return;
     seen = situation;
     json(`locate/${encodeURIComponent(bucket)}/${encodeURIComponent(key)}`).then(
-      (found) => refill(shards, whereabouts(found, nodes)),
+      (found) => {
+        if (found.packed?.sealed === false) seen = "";
+        refill(shards, whereabouts(found, nodes));
+      },
       (error) => {
         seen = "";
         refill(shards, failure(error));
@@ -218,21 +221,58 @@ function object(element, bucket, key) {
 }
 
 /** @param {import("./api.js").Location} location @param {import("./api.js").NodeStatus[]} nodes */
-function whereabouts({ stripes }, nodes) {
+function whereabouts({ stripes, packed }, nodes) {
   const title = "Where its shards are";
   if (!stripes.length) return card(title, html("p", { class: "soft" }, "An empty object has none."));
   const [names, states] = [shortNames(nodes), new Map(nodes.map((node) => [node.id, node.state]))];
   const rows = stripes.slice(0, MAX_STRIPES_SHOWN).map(({ shards }, number) => {
-    const cells = shards.map(({ node }) =>
-      html("div", {}, html("p", {}, names.get(node ?? "") ?? "–"), state(states.get(node ?? "") ?? "missing")),
+    const cells = shards.map(({ index, node }) =>
+      html(
+        "div",
+        {},
+        html("p", {}, names.get(node ?? "") ?? "–"),
+        state(states.get(node ?? "") ?? "missing"),
+        packed && html("p", { class: "soft" }, role(packed, index)),
+      ),
     );
-    return row([`${number}`, size(shards[0].bytes), ...cells]);
+    return row([packed ? "Pack" : `${number}`, packed?.sealed === false ? "–" : size(shards[0].bytes), ...cells]);
   });
   const headings = ["Stripe", "Shard size", ...stripes[0].shards.map(({ index }) => `Shard ${index}`)];
   const rest = stripes.length - rows.length;
   return card(
     title,
+    packed && lane(packed),
     table(headings, rows),
     rest > 0 && html("p", { class: "soft" }, `And ${count(rest, "more stripe")}, which \`fano locate\` lists.`),
+  );
+}
+
+/**
+ * What a shard of a pack holds of one object.
+ * @param {import("./api.js").Slot} slot @param {number} shard
+ */
+function role({ lane, holders, sealed }, shard) {
+  if (shard === lane) return "its lane";
+  if (!holders.includes(shard)) return "";
+  return sealed ? "parity" : "a copy";
+}
+
+/**
+ * The object's place among the others in its lane.
+ * @param {import("./api.js").Slot} slot
+ */
+function lane({ lane, offset, bytes, lane_bytes, sealed, holders }) {
+  const place = html("div", {});
+  place.style.marginLeft = `min(${(100 * offset) / lane_bytes}%, 100% - 4px)`;
+  place.style.width = `max(${(100 * bytes) / lane_bytes}%, 4px)`;
+  const where = `It is packed with other small objects: in lane ${lane}, from byte ${offset.toLocaleString("en")} on.`;
+  const kept = sealed
+    ? `The pack is sealed, and its lanes have ${size(lane_bytes)} each.`
+    : `Until the pack is sealed, ${count(holders.length, "node")} hold a copy each.`;
+  return html(
+    "div",
+    { id: "lane", class: "stack" },
+    html("p", {}, `${where} ${kept}`),
+    html("div", { class: "bar", role: "img", "aria-label": `Its place in lane ${lane}` }, place),
   );
 }

@@ -45,6 +45,22 @@ pub struct Config {
     pub http: Http,
 }
 
+/// The settings that have a default. Start from [`Options::default`], and change what should differ.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// Objects up to this size are appended to packs. It counts as at most 1 MiB, and zero packs none.
+    pub pack_max_bytes: u64,
+    /// How long a pack that is not full stays open.
+    pub seal_after: Duration,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { pack_max_bytes: 256 << 10, seal_after: Duration::from_secs(5) }
+    }
+}
+
 /// Who may do what.
 #[derive(Clone, Debug)]
 pub struct Access {

@@ -33,7 +33,7 @@ mod catalog;
 // Workers, signals, budgets and throttles.
 mod runtime;
 
-pub use crate::app::{StartError, Started, start};
+pub use crate::app::{StartError, Started, start, start_with};
 pub use crate::catalog::{CatalogError, Copied, CopyError, EtcdConfig, EtcdError, Place, copy_catalog};
-pub use crate::config::{Access, Config, KeyPair};
+pub use crate::config::{Access, Config, KeyPair, Options};
 pub use crate::replication::{RecoverError, Recovered, recover};

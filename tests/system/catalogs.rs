@@ -10,6 +10,7 @@ const EAGER: Setup = Setup {
     nodes: 8,
     code: "rs:2,2",
     dead_after: "2s",
+    packs: true,
     server_flags: &["--gc-grace", "0s"],
     node_flags: &[],
     locked: false,
@@ -36,7 +37,7 @@ async fn until_refused(cluster: &Cluster) {
 
 #[tokio::test]
 async fn a_backup_that_lacks_one_write_harms_nothing_while_all_who_know_of_it_are_away() {
-    let mut cluster = Setup { dead_after: "10m", ..EAGER }.start().await;
+    let mut cluster = Setup { dead_after: "10m", packs: false, ..EAGER }.start().await;
     let (mut objects, backup) = (cluster.fill(10, 100).await, cluster.path("backup"));
     cluster.until_replicated().await;
     cluster.server.snapshot(&backup);
@@ -123,7 +124,7 @@ async fn a_catalog_with_a_flipped_bit_or_a_cut_log_is_refused_and_recovered() {
         Setup { nodes: 4, server_flags: &["--gc-grace", "0s"], ..Setup::default() }.start().await;
     // Several segments of sled's log, since damage in an older one is what it passes over.
     let (padding, body) = ("x".repeat(7 * KIB), random_bytes(9, 0));
-    let objects = Vec::from_iter((0..100).map(|key| (format!("b00/{key}"), body.clone())));
+    let objects = Vec::from_iter((0..300).map(|key| (format!("b00/{key}"), body.clone())));
     for (path, body) in &objects {
         cluster
             .s3
@@ -210,7 +211,7 @@ async fn recovery_misses_dead_nodes_until_their_copies_have_been_made_anew() {
 
 #[tokio::test]
 async fn what_a_forced_recovery_missed_comes_back_with_its_nodes() {
-    let mut cluster = Setup { nodes: 6, ..EAGER }.start().await;
+    let mut cluster = Setup { nodes: 6, packs: false, ..EAGER }.start().await;
     let objects = cluster.fill(200, 100).await;
     cluster.server.wipe();
     cluster.nodes[..3].iter_mut().for_each(Process::kill);
@@ -226,7 +227,7 @@ async fn what_a_forced_recovery_missed_comes_back_with_its_nodes() {
 
 #[tokio::test]
 async fn shards_that_a_forced_recovery_cannot_explain_are_kept_until_a_command_frees_them() {
-    let mut cluster = Setup { nodes: 6, ..EAGER }.start().await;
+    let mut cluster = Setup { nodes: 6, packs: false, ..EAGER }.start().await;
     cluster.fill(200, 100).await;
     cluster.server.wipe();
     cluster.nodes[..3].iter_mut().for_each(Process::wipe);

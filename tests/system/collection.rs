@@ -9,6 +9,7 @@ const NO_GRACE: Setup = Setup {
     nodes: 5,
     code: "rs:2,2",
     dead_after: "10m",
+    packs: false,
     server_flags: &["--gc-grace", "0s"],
     node_flags: &[],
     locked: false,
@@ -46,7 +47,7 @@ async fn overwritten_deleted_failed_and_aborted_uploads_are_freed() {
 
 #[tokio::test]
 async fn nothing_is_freed_within_the_grace() {
-    let mut cluster = Setup::default().start().await;
+    let mut cluster = Setup::unpacked().start().await;
     cluster.s3.put("b00/a", "gone").await.expect(200);
     cluster.s3.ask("DELETE b00/a", &[]).await.expect(204);
     assert_eq!(cluster.node_total("fano_node_shards").await, 4);
@@ -138,7 +139,7 @@ async fn a_node_that_returns_keeps_what_is_current_and_drops_the_rest() {
 
 #[tokio::test]
 async fn a_file_that_a_crash_left_without_a_record_is_removed() {
-    let mut cluster = Setup { nodes: 4, ..Setup::default() }.start().await;
+    let mut cluster = Setup { nodes: 4, ..Setup::unpacked() }.start().await;
     let mut socket = cluster.s3.open_raw("PUT b00/a", "content-length: 8000000\r\n").await;
     socket.write_all(&random_bytes(4 * MIB, 0)).await.unwrap();
     eventually("the shard has a file", async || !cluster.payload_files(0).is_empty()).await;

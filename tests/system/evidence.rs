@@ -13,6 +13,7 @@ const QUICK: Setup = Setup {
     nodes: 5,
     code: "rs:2,2",
     dead_after: "2s",
+    packs: false,
     server_flags: &[],
     node_flags: &[],
     locked: false,
@@ -57,6 +58,9 @@ async fn a_folder_that_changes_under_its_node_is_named_and_rebuilt() {
         let mut cluster = QUICK.start().await;
         let objects = cluster.fill(20, 20_000).await;
         assert_eq!(cluster.check(), 0);
+        // A log that is cut within its first block has no hole to show for it.
+        let log = cluster.nodes[0].dir.join("db/db");
+        eventually("sled has written", async || log.metadata().unwrap().len() > 4096).await;
         harm(&cluster.nodes[0].dir);
         cluster.until_problem(0, "removed, replaced or unmounted").await;
         assert!(cluster.command(&["status"]).unwrap().contains("restart the node"));
@@ -68,8 +72,10 @@ async fn a_folder_that_changes_under_its_node_is_named_and_rebuilt() {
 #[tokio::test]
 async fn files_that_go_missing_under_a_node_or_between_its_starts_are_rebuilt() {
     for is_running in [true, false] {
-        let mut cluster = Setup::default().start().await;
-        let objects = cluster.fill(20, 20_000).await;
+        let mut cluster = Setup { nodes: 4, ..Setup::unpacked() }.start().await;
+        // The first few get files of their own, and the rest share a segment.
+        let mut objects = cluster.fill(20, 20_000).await;
+        objects.splice(..4, cluster.fill(4, 2 * MIB).await);
         let files = cluster.payload_files(0);
         if !is_running {
             cluster.nodes[0].kill();
@@ -79,18 +85,15 @@ async fn files_that_go_missing_under_a_node_or_between_its_starts_are_rebuilt() 
         if !is_running {
             cluster.nodes[0].start();
         }
-        eventually("each is rebuilt", async || {
-            cluster.server_metric("fano_repairs_total").await == files.len() as u64
-        })
-        .await;
+        eventually("each is rebuilt", async || cluster.server_metric("fano_repairs_total").await == 20).await;
         expect_two_more_may_die(&mut cluster, &objects).await;
     }
 }
 
 #[tokio::test]
 async fn a_node_that_is_never_idle_still_comes_back_to_its_old_files() {
-    let cluster = Setup::default().start().await;
-    cluster.fill(10, 20_000).await;
+    let cluster = Setup::unpacked().start().await;
+    cluster.fill(10, 2 * MIB).await;
     let (oldest, started) = (cluster.payload_files(0).remove(0), Instant::now());
     eventually("the shard is rebuilt", async || {
         cluster.s3.put(&format!("b00/{}", started.elapsed().as_micros()), "new").await.expect(200);
@@ -106,7 +109,7 @@ async fn a_node_that_is_never_idle_still_comes_back_to_its_old_files() {
 #[tokio::test]
 async fn a_node_that_is_restored_from_a_snapshot_is_audited_even_if_the_server_was_down_too() {
     for restarts_the_server in [false, true] {
-        let mut cluster = Setup { nodes: 4, ..Setup::default() }.start().await;
+        let mut cluster = Setup { nodes: 4, ..Setup::unpacked() }.start().await;
         let snapshot = cluster.path("snapshot");
         cluster.nodes[0].snapshot(&snapshot);
         let objects = cluster.fill(20, 100).await;
@@ -160,7 +163,7 @@ async fn a_copy_of_a_running_node_is_turned_away() {
 
 #[tokio::test]
 async fn a_restart_a_new_address_and_a_moved_folder_rebuild_nothing_and_a_new_disk_needs_no_person() {
-    let mut cluster = Setup::default().start().await;
+    let mut cluster = Setup::unpacked().start().await;
     let objects = cluster.fill(20, 20_000).await;
     cluster.nodes[..3].iter_mut().for_each(Process::kill);
     cluster.nodes[1].set_flag("--listen", &format!("{}:0", own_host()));
@@ -181,8 +184,8 @@ async fn a_restart_a_new_address_and_a_moved_folder_rebuild_nothing_and_a_new_di
 
 #[tokio::test]
 async fn a_node_that_has_lost_its_records_keeps_its_files_and_says_so() {
-    let mut cluster = Setup { nodes: 4, ..Setup::default() }.start().await;
-    cluster.fill(3, 20_000).await;
+    let mut cluster = Setup { nodes: 4, ..Setup::unpacked() }.start().await;
+    cluster.fill(3, 2 * MIB).await;
     cluster.nodes[0].kill();
     remove(&cluster.nodes[0].dir.join("db"));
     assert!(cluster.nodes[0].try_start().unwrap_err().contains("has lost their records"));
@@ -191,7 +194,7 @@ async fn a_node_that_has_lost_its_records_keeps_its_files_and_says_so() {
 
 #[tokio::test]
 async fn an_upload_is_refused_if_its_first_stripe_has_lost_its_nodes_meanwhile() {
-    let mut cluster = Setup { nodes: 8, ..Setup::default() }.start().await;
+    let mut cluster = Setup { nodes: 8, ..Setup::unpacked() }.start().await;
     let body = random_bytes(9 * MIB, 0);
     let mut socket = cluster.s3.open_raw("PUT b00/a", &format!("content-length: {}\r\n", body.len())).await;
     socket.write_all(&body[..8 * MIB + 1]).await.unwrap();
@@ -208,7 +211,7 @@ async fn an_upload_is_refused_if_its_first_stripe_has_lost_its_nodes_meanwhile()
 
 #[tokio::test]
 async fn a_multipart_upload_is_completed_only_while_its_parts_can_be_read() {
-    let mut cluster = Setup { nodes: 8, ..Setup::default() }.start().await;
+    let mut cluster = Setup { nodes: 8, ..Setup::unpacked() }.start().await;
     let (upload, body) = (cluster.s3.start_upload("b00/a", &[]).await, random_bytes(100, 0));
     cluster.s3.put_part("b00/a", &upload, 1, &body).await.expect(200);
     let shards = cluster.node_metrics("fano_node_shards").await;

@@ -124,5 +124,12 @@ async fn every_kept_folder_reads_repairs_and_recovers() {
             cluster.until_settled().await;
         }
         expect_the_objects(&cluster, folder).await;
+
+        cluster.command(&["bucket", "recode", "b00", "--code", CODES[0], "--wait"]).unwrap();
+        for (path, _, body) in objects() {
+            cluster.s3.get(&path).await.expect_bytes(&body);
+            let location = cluster.admin.locate("b00", &path[4..]).await.unwrap();
+            assert_eq!(location.packed.is_some(), !body.is_empty(), "{path}");
+        }
     }
 }

@@ -31,7 +31,7 @@ const FAMILIES: [&str; 14] = [
 ];
 
 fn healing(nodes: usize, code: &str) -> Setup<'_> {
-    Setup { nodes, code, dead_after: "3s", ..Setup::default() }
+    Setup { nodes, code, dead_after: "3s", ..Setup::unpacked() }
 }
 
 async fn store_under_each(cluster: &Cluster, codes: &[&str], bytes: usize) -> Vec<(String, Bytes)> {
@@ -44,7 +44,7 @@ async fn store_under_each(cluster: &Cluster, codes: &[&str], bytes: usize) -> Ve
 }
 
 async fn read_through_every_single_and_double_loss(nodes: usize, codes: &[&str]) {
-    let mut cluster = Setup { nodes, ..Setup::default() }.start().await;
+    let mut cluster = Setup { nodes, ..Setup::unpacked() }.start().await;
     let objects = store_under_each(&cluster, codes, 50_001).await;
     for first in 0..nodes {
         cluster.nodes[first].kill();
@@ -214,7 +214,7 @@ async fn the_wide_planes_store_read_and_repair() {
 async fn reads_survive_d_minus_one_losses_and_past_that_get_a_clear_503() {
     for (spec, d) in [("hamming:4,5", 3), ("macdonald:4,2", 6), ("pg:3", 6), ("pg:4", 6)] {
         let code = spec.parse::<Spec>().unwrap().build();
-        let mut cluster = Setup { nodes: code.n(), code: spec, ..Setup::default() }.start().await;
+        let mut cluster = Setup { nodes: code.n(), code: spec, ..Setup::unpacked() }.start().await;
         let body = random_bytes(3 * MIB + 11, 0);
         cluster.s3.put("b00/a", body.clone()).await.expect(200);
         // The shards of a generator row are a fatal set, and here of the least size.
@@ -271,7 +271,7 @@ async fn a_later_stripe_that_is_lost_gets_a_503_and_shows_in_status() {
 
 #[tokio::test]
 async fn a_node_that_dies_under_a_download_does_not_disturb_it() {
-    let mut cluster = Setup { nodes: 4, ..Setup::default() }.start().await;
+    let mut cluster = Setup { nodes: 4, ..Setup::unpacked() }.start().await;
     let body = random_bytes(40 * MIB, 0);
     cluster.s3.put("b00/a", body.clone()).await.expect(200);
     let holders = cluster.holders("b00/a").await.remove(0);
@@ -282,7 +282,7 @@ async fn a_node_that_dies_under_a_download_does_not_disturb_it() {
 
 #[tokio::test]
 async fn a_write_goes_to_spares_when_nodes_have_just_died() {
-    let mut cluster = Setup { nodes: 15, code: "hamming:4,5", ..Setup::default() }.start().await;
+    let mut cluster = Setup { nodes: 15, code: "hamming:4,5", ..Setup::unpacked() }.start().await;
     cluster.nodes[..5].iter_mut().for_each(Process::kill);
     for size in [10, 5 * MIB] {
         cluster.s3.put("b00/a", random_bytes(size, 0)).await.expect(200);
@@ -292,7 +292,7 @@ async fn a_write_goes_to_spares_when_nodes_have_just_died() {
 
 #[tokio::test]
 async fn a_write_short_of_nodes_is_acknowledged_only_if_it_can_lose_one_more() {
-    let mut cluster = Setup { nodes: 4, ..Setup::default() }.start().await;
+    let mut cluster = Setup { nodes: 4, ..Setup::unpacked() }.start().await;
     let body = random_bytes(9 * MIB, 0);
     cluster.nodes[0].kill();
     cluster.s3.put("b00/a", body.clone()).await.expect(200);

@@ -9,7 +9,7 @@ const READ: &str = r#"fano_node_read_bytes_total{purpose="client"}"#;
 
 #[tokio::test]
 async fn reads_and_writes_get_past_a_frozen_node() {
-    let cluster = Setup { nodes: 11, code: "hamming:4,5", ..Setup::default() }.start().await;
+    let cluster = Setup { nodes: 11, code: "hamming:4,5", ..Setup::unpacked() }.start().await;
     let (small, large) = (cluster.fill(20, 30 * KIB).await, random_bytes(8 * MIB, 0));
     cluster.s3.put("b00/large", large.clone()).await.expect(200);
     let frozen = &cluster.nodes[cluster.holders("b00/large").await[0][0]];
@@ -29,7 +29,7 @@ async fn reads_and_writes_get_past_a_frozen_node() {
 
 #[tokio::test]
 async fn the_readers_of_a_hot_shard_spread_over_its_repair_groups() {
-    let cluster = Setup { nodes: 7, code: "pg:2", ..Setup::default() }.start().await;
+    let cluster = Setup { nodes: 7, code: "pg:2", ..Setup::unpacked() }.start().await;
     let contents = &cluster.fill(1, 600 * KIB).await[0].1;
     let reads = stream::iter(0..600).for_each_concurrent(64, async |_| {
         cluster.s3.get_range("b00/0", 0..100 * KIB).await.expect_bytes(&contents[..100 * KIB]);
@@ -42,7 +42,7 @@ async fn the_readers_of_a_hot_shard_spread_over_its_repair_groups() {
 
 #[tokio::test]
 async fn a_degraded_range_read_fetches_only_the_matching_blocks() {
-    let mut cluster = Setup { nodes: 13, server_flags: UNHEDGED, ..Setup::default() }.start().await;
+    let mut cluster = Setup { nodes: 13, server_flags: UNHEDGED, ..Setup::unpacked() }.start().await;
     let contents = random_bytes(3 * MIB + 1234, 0);
     // Under pg:3, these bytes lie in two blocks, which take 960 bytes of data or 1,024 of parity.
     for (code, expected) in [("hamming:4,5", 3000..=3000), ("pg:3", 3 * 1920..=3 * 2048)] {

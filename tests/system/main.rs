@@ -20,6 +20,7 @@ mod names;
 mod object_store_crate;
 mod objects;
 mod outside;
+mod packs;
 mod patches;
 mod pressure;
 mod recodes;

@@ -8,7 +8,7 @@ const MOVED: &str = r#"fano_node_read_bytes_total{purpose="move"}"#;
 
 #[tokio::test]
 async fn new_nodes_take_their_shares_by_capacity() {
-    let mut cluster = Setup { nodes: 0, code: "replica:2", ..Setup::default() }.start().await;
+    let mut cluster = Setup { nodes: 0, code: "replica:2", ..Setup::unpacked() }.start().await;
     (0..3).for_each(|_| _ = cluster.add_node(&["--capacity", "10MiB"]));
     cluster.until_all_up().await;
     let objects = cluster.fill(120, 10_000).await;
@@ -27,7 +27,7 @@ async fn new_nodes_take_their_shares_by_capacity() {
 
 #[tokio::test]
 async fn a_drain_empties_a_node_by_copying() {
-    let mut cluster = Setup::default().start().await;
+    let mut cluster = Setup::unpacked().start().await;
     let objects = cluster.fill(30, 20_000).await;
     let held = cluster.node_metrics("fano_node_stored_bytes").await[0];
     let said = cluster.command(&["drain", cluster.nodes[0].address(), "--wait"]).unwrap();
@@ -42,7 +42,7 @@ async fn a_drain_empties_a_node_by_copying() {
 
 #[tokio::test]
 async fn a_drain_with_nowhere_to_go_says_so_and_can_be_cancelled() {
-    let cluster = Setup { nodes: 4, ..Setup::default() }.start().await;
+    let cluster = Setup { nodes: 4, ..Setup::unpacked() }.start().await;
     cluster.fill(3, 100).await;
     assert!(
         cluster.command(&["drain", "nowhere:1"]).unwrap_err().contains("no node has the id or the address")
@@ -55,7 +55,7 @@ async fn a_drain_with_nowhere_to_go_says_so_and_can_be_cancelled() {
 
 #[tokio::test]
 async fn a_drain_waits_for_an_upload_that_has_already_chosen_the_node() {
-    let mut cluster = Setup { nodes: 4, ..Setup::default() }.start().await;
+    let mut cluster = Setup { nodes: 4, ..Setup::unpacked() }.start().await;
     let body = random_bytes(4 * MIB, 0);
     let mut socket = cluster.s3.open_raw("PUT b00/a", &format!("content-length: {}\r\n", body.len())).await;
     socket.write_all(&body[..3 * MIB]).await.unwrap();
@@ -71,7 +71,7 @@ async fn a_drain_waits_for_an_upload_that_has_already_chosen_the_node() {
 
 #[tokio::test]
 async fn a_dead_node_that_is_drained_is_forgotten() {
-    let mut cluster = Setup { dead_after: "2s", ..Setup::default() }.start().await;
+    let mut cluster = Setup { dead_after: "2s", ..Setup::unpacked() }.start().await;
     cluster.fill(5, 100).await;
     cluster.nodes[0].kill();
     cluster.command(&["drain", cluster.nodes[0].address(), "--wait"]).unwrap();
@@ -79,7 +79,7 @@ async fn a_dead_node_that_is_drained_is_forgotten() {
 }
 
 async fn zoned(code: &str, sizes: &[usize]) -> Cluster {
-    let mut cluster = Setup { nodes: 0, code, dead_after: "3s", ..Setup::default() }.start().await;
+    let mut cluster = Setup { nodes: 0, code, dead_after: "3s", ..Setup::unpacked() }.start().await;
     for (zone, &size) in sizes.iter().enumerate() {
         (0..size).for_each(|_| _ = cluster.add_node(&["--zone", &format!("zone{zone}")]));
     }
@@ -128,7 +128,7 @@ async fn where_no_layout_survives_a_zone_status_says_so_until_another_zone_makes
 #[tokio::test]
 async fn full_nodes_are_passed_over_and_a_full_cluster_still_reads_deletes_and_frees() {
     let mut cluster =
-        Setup { nodes: 0, server_flags: &["--gc-grace", "0s"], ..Setup::default() }.start().await;
+        Setup { nodes: 0, server_flags: &["--gc-grace", "0s"], ..Setup::unpacked() }.start().await;
     ["1MiB", "4MiB", "4MiB", "4MiB", "4MiB"]
         .iter()
         .for_each(|capacity| _ = cluster.add_node(&["--capacity", capacity]));

@@ -141,7 +141,7 @@ async fn the_code_is_the_requests_or_the_buckets_or_the_servers() {
 
 #[tokio::test]
 async fn buckets_and_objects_come_and_go() {
-    let cluster = Setup::default().start().await;
+    let cluster = Setup::unpacked().start().await;
     let s3 = &cluster.s3;
     s3.put("b00", "").await.expect_error(409, "BucketAlreadyOwnedByYou");
     for target in
@@ -408,7 +408,7 @@ async fn what_is_not_supported_is_refused_and_changes_nothing() {
 
 #[tokio::test]
 async fn metrics_count_what_happened() {
-    let cluster = Setup { server_flags: UNHEDGED, ..Setup::default() }.start().await;
+    let cluster = Setup { server_flags: UNHEDGED, ..Setup::unpacked() }.start().await;
     cluster.s3.put("b00/a", random_bytes(1000, 0)).await.expect(200);
     cluster.s3.get("b00/a").await.expect(200);
     for (series, expected) in [
@@ -430,9 +430,9 @@ async fn metrics_count_what_happened() {
 
 #[tokio::test]
 async fn small_objects_share_their_requests_to_the_nodes_but_not_their_failures() {
-    let cluster = Setup { nodes: 4, ..Setup::default() }.start().await;
+    let cluster = Setup { nodes: 4, ..Setup::unpacked() }.start().await;
     let objects = cluster.fill(100, 10_000).await;
-    std::fs::remove_file(cluster.shard_file("b00/7", 0).await).unwrap();
+    cluster.rot_shard("b00/7", 0).await;
     join_all(objects.iter().map(async |(path, body)| cluster.s3.get(path).await.expect_bytes(body))).await;
     assert_eq!(cluster.server_metric("fano_degraded_reads_total").await, 1);
     assert_eq!(cluster.server_metric("fano_damaged_shards_total").await, 1);

@@ -17,7 +17,7 @@ async fn store(cluster: &Cluster, path: &str, length: usize) -> Vec<u8> {
 
 #[tokio::test]
 async fn a_small_patch_reaches_only_the_shards_of_its_row_and_leaves_parity_that_repair_agrees_with() {
-    let mut cluster = Setup { nodes: 21, server_flags: UNHEDGED, ..Setup::default() }.start().await;
+    let mut cluster = Setup { nodes: 21, server_flags: UNHEDGED, ..Setup::unpacked() }.start().await;
     let (mut stored, mut rng) = (Vec::new(), fastrand::Rng::with_seed(1));
     for (code, u) in
         [("hamming:4,5", 3), ("pg:2", 4), ("pg:3", 6), ("pg:4", 6), ("rs:3,2", 3), ("inline:5:12/13", 3)]
@@ -59,7 +59,7 @@ async fn a_small_patch_reaches_only_the_shards_of_its_row_and_leaves_parity_that
 
 #[tokio::test]
 async fn patches_cross_stripes_and_parts_and_ends_and_what_they_replace_is_freed() {
-    let cluster = Setup { server_flags: QUICK_GC, ..Setup::default() }.start().await;
+    let cluster = Setup { server_flags: QUICK_GC, ..Setup::unpacked() }.start().await;
     let (s3, parts) = (&cluster.s3, [random_bytes(9 * MIB, 0), random_bytes(1000, 1)]);
     let (upload, mut contents) = (s3.start_upload("b00/a", &[]).await, parts.concat());
     for (number, part) in (1..).zip(&parts) {
@@ -88,7 +88,7 @@ async fn patches_cross_stripes_and_parts_and_ends_and_what_they_replace_is_freed
 
 #[tokio::test]
 async fn a_patched_object_has_a_new_etag_and_no_stale_checksum() {
-    let cluster = Setup { locked: true, ..Setup::default() }.start().await;
+    let cluster = Setup { locked: true, ..Setup::unpacked() }.start().await;
     let (s3, mut contents) = (&cluster.s3, b"hello world".to_vec());
     let headers = [
         ("x-amz-checksum-algorithm", "CRC32"),
@@ -112,7 +112,7 @@ async fn a_patched_object_has_a_new_etag_and_no_stale_checksum() {
 
 #[tokio::test]
 async fn a_bad_patch_is_refused_and_changes_nothing() {
-    let cluster = Setup { locked: true, ..Setup::default() }.start().await;
+    let cluster = Setup { locked: true, ..Setup::unpacked() }.start().await;
     let (s3, contents) = (&cluster.s3, store(&cluster, "b00/a", 100).await);
     let (range, offset) = ("content-range", "x-amz-write-offset-bytes");
     type Case<'a> = (&'a str, &'a [(&'a str, &'a str)], u16, &'a str);
@@ -151,7 +151,7 @@ async fn a_bad_patch_is_refused_and_changes_nothing() {
 
 #[tokio::test]
 async fn a_write_offset_creates_and_appends_and_racing_appends_have_one_winner() {
-    let cluster = Setup::default().start().await;
+    let cluster = Setup::unpacked().start().await;
     let append = async |offset: usize, text: &'static str| {
         cluster.s3.send("PUT b00/log", &[("x-amz-write-offset-bytes", &offset.to_string())], text).await
     };
@@ -168,7 +168,7 @@ async fn a_write_offset_creates_and_appends_and_racing_appends_have_one_winner()
 
 #[tokio::test]
 async fn a_read_that_began_before_a_patch_gets_the_old_bytes_to_its_end() {
-    let cluster = Setup { server_flags: QUICK_GC, ..Setup::default() }.start().await;
+    let cluster = Setup { server_flags: QUICK_GC, ..Setup::unpacked() }.start().await;
     let (s3, old) = (&cluster.s3, store(&cluster, "b00/a", 40 * MIB).await);
     let unread = s3.client.execute(s3.request("GET b00/a", &[], "")).await.unwrap();
     let mut new = old.clone();
@@ -192,7 +192,7 @@ async fn patches_go_on_with_nodes_down_and_under_repair() {
         code: "hamming:4,5",
         dead_after: "2s",
         server_flags: QUICK_GC,
-        ..Setup::default()
+        ..Setup::unpacked()
     };
     let mut cluster = setup.start().await;
     let mut contents = store(&cluster, "b00/a", 2 * MIB).await;
@@ -227,7 +227,7 @@ async fn patches_go_on_with_nodes_down_and_under_repair() {
 
 #[tokio::test]
 async fn recovery_tells_the_versions_of_a_shard_apart_although_their_checksums_agree() {
-    let mut cluster = Setup { nodes: 4, ..Setup::default() }.start().await;
+    let mut cluster = Setup { nodes: 4, ..Setup::unpacked() }.start().await;
     let mut contents = store(&cluster, "b00/a", 9 * MIB).await;
     // Every block that ends in its own CRC-32C leaves the same CRC over the cell around it.
     let block = |seed| {
@@ -254,7 +254,7 @@ async fn recovery_tells_the_versions_of_a_shard_apart_although_their_checksums_a
 
 #[tokio::test]
 async fn the_commands_make_a_bucket_and_patch_its_objects() {
-    let cluster = Setup { locked: true, ..Setup::default() }.start().await;
+    let cluster = Setup { locked: true, ..Setup::unpacked() }.start().await;
     let fano = |line: &str| cluster.command(&Vec::from_iter(line.split(' ')));
     fano("bucket create notes --code parity:3").unwrap();
     assert!(fano("bucket list").unwrap().ends_with("  notes\n"));

@@ -13,7 +13,7 @@ const STARVED: [&str; 4] = ["--repair-concurrency", "1", "--repair-bandwidth", "
 async fn stripes_nearest_to_loss_go_first() {
     let flags = ["--repair-concurrency", "1"];
     let mut cluster =
-        Setup { nodes: 7, dead_after: "3s", server_flags: &flags, ..Setup::default() }.start().await;
+        Setup { nodes: 7, dead_after: "3s", server_flags: &flags, ..Setup::unpacked() }.start().await;
     cluster.fill(60, 100).await;
     cluster.nodes[..2].iter_mut().for_each(Process::kill);
     cluster.until_healed().await;
@@ -28,7 +28,7 @@ async fn stripes_nearest_to_loss_go_first() {
 #[tokio::test]
 async fn helper_load_is_spread_over_the_repair_groups() {
     let mut cluster =
-        Setup { nodes: 8, code: "simplex:3", dead_after: "2s", ..Setup::default() }.start().await;
+        Setup { nodes: 8, code: "simplex:3", dead_after: "2s", ..Setup::unpacked() }.start().await;
     cluster.fill(200, 100).await;
     cluster.nodes[0].kill();
     cluster.until_healed().await;
@@ -43,7 +43,7 @@ async fn helper_load_is_spread_over_the_repair_groups() {
 #[tokio::test]
 async fn the_throttle_holds_repair_back_and_a_restart_resumes_it_with_true_status() {
     let mut cluster =
-        Setup { nodes: 4, dead_after: "2s", server_flags: &STARVED, ..Setup::default() }.start().await;
+        Setup { nodes: 4, dead_after: "2s", server_flags: &STARVED, ..Setup::unpacked() }.start().await;
     let objects = cluster.fill(20, 20_000).await;
     cluster.nodes[0].kill();
     cluster.until_dead(0).await;
@@ -64,8 +64,8 @@ async fn the_throttle_holds_repair_back_and_a_restart_resumes_it_with_true_statu
 #[tokio::test]
 async fn a_helper_that_accepts_and_never_answers_is_planned_around() {
     let mut cluster =
-        Setup { nodes: 4, code: "replica:3", dead_after: "2s", ..Setup::default() }.start().await;
-    let objects = cluster.fill(30, 20_000).await;
+        Setup { nodes: 4, code: "replica:3", dead_after: "2s", ..Setup::unpacked() }.start().await;
+    let objects = cluster.fill(30, 600 * KIB).await;
     // Opening a pipe blocks, so this node goes on sending heartbeats and serves nothing.
     for file in cluster.payload_files(1) {
         std::fs::remove_file(&file).unwrap();
@@ -81,7 +81,7 @@ async fn a_helper_that_accepts_and_never_answers_is_planned_around() {
 #[tokio::test]
 async fn repair_survives_its_target_or_a_helper_dying_midway() {
     for dying in ["target", "helper"] {
-        let mut cluster = Setup { nodes: 4, dead_after: "2s", ..Setup::default() }.start().await;
+        let mut cluster = Setup { nodes: 4, dead_after: "2s", ..Setup::unpacked() }.start().await;
         let objects = cluster.fill(1, 64 * MIB).await;
         cluster.nodes[0].kill();
         cluster.until_dead(0).await;

@@ -10,7 +10,7 @@ async fn until(cluster: &Cluster, what: &str, holds: impl Fn(&Recode) -> bool) {
 
 #[tokio::test]
 async fn a_recode_keeps_everything_but_the_code_and_frees_the_old_shards() {
-    let cluster = Setup { server_flags: &["--gc-grace", "200ms"], ..Setup::default() }.start().await;
+    let cluster = Setup { server_flags: &["--gc-grace", "200ms"], ..Setup::unpacked() }.start().await;
     let (s3, mut stored) = (&cluster.s3, cluster.fill(20, 10 * KIB).await);
     let described = [("x-amz-meta-a", "b"), ("x-amz-tagging", "c=d"), ("x-amz-checksum-algorithm", "CRC32")];
     let (upload, parts) =
@@ -59,7 +59,7 @@ async fn a_recode_keeps_everything_but_the_code_and_frees_the_old_shards() {
 
 #[tokio::test]
 async fn clients_win_over_a_throttled_recode_which_resumes_after_a_crash_and_a_recovery() {
-    let setup = Setup { server_flags: &["--recode-bandwidth", "256KiB"], ..Setup::default() };
+    let setup = Setup { server_flags: &["--recode-bandwidth", "256KiB"], ..Setup::unpacked() };
     let mut cluster = setup.start().await;
     let mut stored = cluster.fill(24, 200 * KIB).await;
     assert_eq!(cluster.admin.recode("b00", "rs:3,2").await.unwrap().bytes_left, 24 * 200 * KIB as u64);
@@ -90,7 +90,7 @@ async fn clients_win_over_a_throttled_recode_which_resumes_after_a_crash_and_a_r
 
 #[tokio::test]
 async fn the_old_shards_stay_until_all_the_new_ones_are_durable() {
-    let mut cluster = Setup { server_flags: &["--gc-grace", "200ms"], ..Setup::default() }.start().await;
+    let mut cluster = Setup { server_flags: &["--gc-grace", "200ms"], ..Setup::unpacked() }.start().await;
     let stored = cluster.fill(4, 100 * KIB).await;
     cluster.nodes[0].kill();
     cluster.admin.recode("b00", "rs:3,2").await.unwrap();

@@ -185,7 +185,7 @@ async fn a_delete_is_not_acknowledged_with_too_few_nodes_to_remember_it() {
 async fn a_catalog_that_the_cluster_has_moved_on_from_is_let_near_no_node() {
     for is_recovered in [false, true] {
         let flags = ["--gc-grace", "0s"];
-        let mut cluster = Setup { server_flags: &flags, ..Setup::default() }.start().await;
+        let mut cluster = Setup { server_flags: &flags, ..Setup::unpacked() }.start().await;
         let (current, old) = (cluster.server.dir.clone(), cluster.path("old"));
         cluster.until_replicated().await;
         cluster.server.kill();
@@ -226,7 +226,7 @@ async fn a_catalog_that_the_cluster_has_moved_on_from_is_let_near_no_node() {
 #[tokio::test]
 async fn a_node_with_newer_shards_and_no_newer_copy_is_not_swept_on_an_old_catalogs_word() {
     let mut cluster =
-        Setup { nodes: 4, server_flags: &["--gc-grace", "0s"], ..Setup::default() }.start().await;
+        Setup { nodes: 4, server_flags: &["--gc-grace", "0s"], ..Setup::unpacked() }.start().await;
     cluster.fill(1, 100).await;
     cluster.until_replicated().await;
     cluster.server.kill();

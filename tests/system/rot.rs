@@ -28,13 +28,13 @@ fn make_unopenable(file: &Path) {
 const HARMS: [fn(&Path); 4] = [flip_a_bit, truncate, remove, make_unopenable];
 
 fn hamming() -> Setup<'static> {
-    Setup { nodes: 12, code: "hamming:4,5", ..Setup::default() }
+    Setup { nodes: 12, code: "hamming:4,5", ..Setup::unpacked() }
 }
 
 #[tokio::test]
 async fn a_read_finds_damage_and_serves_none_of_it() {
     let cluster = hamming().start().await;
-    let body = random_bytes(3 * MIB, 0);
+    let body = random_bytes(4 * MIB, 0);
     cluster.s3.put("b00/a", body.clone()).await.expect(200);
     for (shard, harm) in HARMS.into_iter().enumerate() {
         harm(&cluster.shard_file("b00/a", shard).await);
@@ -49,7 +49,7 @@ async fn a_read_finds_damage_and_serves_none_of_it() {
 #[tokio::test]
 async fn a_scrub_finds_damage_that_no_read_would() {
     let cluster = hamming().start().await;
-    let objects = cluster.fill(4, MIB).await;
+    let objects = cluster.fill(4, 4 * MIB).await;
     for ((path, _), harm) in objects.iter().zip(HARMS) {
         harm(&cluster.shard_file(path, 9).await);
     }
@@ -67,16 +67,16 @@ async fn a_scrub_finds_damage_that_no_read_would() {
 
 #[tokio::test]
 async fn a_scrub_comes_round_by_itself() {
-    let cluster = Setup { server_flags: &["--scrub-every", "500ms"], ..Setup::default() }.start().await;
+    let cluster = Setup { server_flags: &["--scrub-every", "500ms"], ..Setup::unpacked() }.start().await;
     cluster.fill(1, MIB).await;
-    flip_a_bit(&cluster.shard_file("b00/0", 3).await);
+    cluster.rot_shard("b00/0", 3).await;
     eventually("it is repaired", async || cluster.server_metric("fano_repairs_total").await == 1).await;
 }
 
 #[tokio::test]
 async fn a_throttled_scrub_goes_on_from_where_a_crash_stopped_it() {
     let mut cluster =
-        Setup { server_flags: &["--scrub-bandwidth", "1KiB"], ..Setup::default() }.start().await;
+        Setup { server_flags: &["--scrub-bandwidth", "1KiB"], ..Setup::unpacked() }.start().await;
     cluster.fill(1, 40 * MIB).await;
     cluster.admin.start_scrub().await.unwrap();
     eventually("it has begun", async || cluster.admin.scrub().await.unwrap().shards_checked > 0).await;
@@ -94,7 +94,7 @@ async fn a_throttled_scrub_goes_on_from_where_a_crash_stopped_it() {
 
 #[tokio::test]
 async fn a_scrub_that_misses_a_node_says_so() {
-    let mut cluster = Setup { nodes: 4, ..Setup::default() }.start().await;
+    let mut cluster = Setup { nodes: 4, ..Setup::unpacked() }.start().await;
     cluster.fill(2, 100).await;
     cluster.nodes[0].kill();
     assert!(cluster.command(&["scrub", "--wait"]).unwrap_err().contains("2 shards went unchecked"));
@@ -102,7 +102,7 @@ async fn a_scrub_that_misses_a_node_says_so() {
 
 #[tokio::test]
 async fn a_wiped_disk_is_refilled_without_waiting_for_its_node_to_time_out() {
-    let mut cluster = Setup { nodes: 4, ..Setup::default() }.start().await;
+    let mut cluster = Setup { nodes: 4, ..Setup::unpacked() }.start().await;
     let objects = cluster.fill(10, 20_000).await;
     for node in 0..4 {
         cluster.nodes[node].wipe();
@@ -115,10 +115,10 @@ async fn a_wiped_disk_is_refilled_without_waiting_for_its_node_to_time_out() {
 #[tokio::test]
 async fn a_bad_helper_causes_a_new_plan_and_never_a_bad_shard() {
     let mut cluster =
-        Setup { nodes: 5, code: "replica:3", dead_after: "2s", ..Setup::default() }.start().await;
+        Setup { nodes: 5, code: "replica:3", dead_after: "2s", ..Setup::unpacked() }.start().await;
     let objects = cluster.fill(40, 20_000).await;
     // Node 0 dies, and node 1 has rotted unseen. Being the idlest, it is soon chosen as a helper.
-    cluster.payload_files(1).iter().for_each(|file| flip_a_bit(file));
+    cluster.rot_payloads(1);
     cluster.nodes[0].kill();
     cluster.until_healed().await;
     assert!(cluster.server_metric("fano_repair_failures_total").await > 0);
@@ -133,16 +133,12 @@ async fn a_bad_helper_causes_a_new_plan_and_never_a_bad_shard() {
 
 #[tokio::test]
 async fn a_disk_that_fails_for_a_while_loses_nothing() {
-    let cluster = Setup::default().start().await;
+    let cluster = Setup::unpacked().start().await;
     let objects = cluster.fill(1, 100_000).await;
-    let mut files = Vec::new();
-    for shard in 0..4 {
-        files.push(cluster.shard_file("b00/0", shard).await);
-    }
-    files.iter().for_each(|file| flip_a_bit(file));
+    (0..5).for_each(|node| cluster.rot_payloads(node));
     cluster.s3.get("b00/0").await.expect(503);
     assert_eq!(cluster.status().await.stripes.lost, 1);
-    files.iter().for_each(|file| flip_a_bit(file));
+    (0..5).for_each(|node| cluster.rot_payloads(node));
     cluster.read_all(&objects).await;
     cluster.command(&["scrub", "--wait"]).unwrap();
     cluster.until_healed().await;
@@ -151,10 +147,10 @@ async fn a_disk_that_fails_for_a_while_loses_nothing() {
 
 #[tokio::test]
 async fn an_unreadable_stripe_is_named_once_and_the_rest_are_repaired() {
-    let mut cluster = Setup { nodes: 4, dead_after: "2s", ..Setup::default() }.start().await;
+    let mut cluster = Setup { nodes: 4, dead_after: "2s", ..Setup::unpacked() }.start().await;
     let objects = cluster.fill(12, 20_000).await;
     for shard in 0..4 {
-        flip_a_bit(&cluster.shard_file("b00/0", shard).await);
+        cluster.rot_shard("b00/0", shard).await;
     }
     let stripe = cluster.admin.locate("b00", "0").await.unwrap().stripes[0].id;
     for victim in 0..2 {
@@ -178,7 +174,7 @@ async fn a_node_that_returns_gives_back_shards_whose_replacements_have_died() {
         code: "replica:2",
         dead_after: "2s",
         server_flags: &["--gc-grace", "0s"],
-        ..Setup::default()
+        ..Setup::unpacked()
     }
     .start()
     .await;
@@ -200,7 +196,7 @@ async fn a_node_that_returns_gives_back_shards_whose_replacements_have_died() {
 
 #[tokio::test]
 async fn a_scrub_of_a_healed_cluster_does_not_miss_the_garbage_on_its_dead_node() {
-    let mut cluster = Setup { dead_after: "2s", ..Setup::default() }.start().await;
+    let mut cluster = Setup { dead_after: "2s", ..Setup::unpacked() }.start().await;
     cluster.fill(2, 100).await;
     let victim = cluster.holders("b00/0").await[0][0];
     cluster.s3.ask("DELETE b00/0", &[]).await.expect(204);

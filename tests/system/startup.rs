@@ -12,19 +12,15 @@ fn refuses(command: &mut std::process::Command, reason: &str) {
 
 #[tokio::test]
 async fn everything_acknowledged_survives_killing_every_process() {
-    for inline_max in ["4KiB", "0", "all"] {
+    // The nodes' files: one for each of eight large shards, and a segment for the others unless those are in sled.
+    for (inline_max, files) in [("4KiB", 12), ("0", 12), ("all", 0)] {
         let mut cluster =
-            Setup { node_flags: &["--inline-max", inline_max], ..Setup::default() }.start().await;
-        let sizes = [0, 100, 200_000, 9 * MIB];
+            Setup { nodes: 4, node_flags: &["--inline-max", inline_max], ..Setup::unpacked() }.start().await;
+        let sizes = [0, 100, 200_000, 10 * MIB];
         for size in sizes {
             cluster.s3.put(&format!("b00/{size}"), random_bytes(size, 0)).await.expect(200);
         }
-        let files: usize = (0..5).map(|node| cluster.payload_files(node).len()).sum();
-        assert_eq!(
-            files,
-            [("4KiB", 12), ("0", 16), ("all", 0)].iter().find(|(name, _)| *name == inline_max).unwrap().1
-        );
-
+        assert_eq!((0..4).map(|node| cluster.payload_files(node).len()).sum::<usize>(), files);
         cluster.nodes.iter_mut().chain([&mut cluster.server]).for_each(Process::kill);
         cluster.nodes.iter_mut().for_each(Process::start);
         cluster.restart_server();
@@ -74,6 +70,7 @@ fn bad_settings_are_named() {
         ("node".into(), "", "set FANO_CLUSTER_SECRET"),
         ("server --code golay:23".into(), "s", "unknown code"),
         ("server --dead-after 5".into(), "s", "write a duration such as"),
+        ("server --pack-max 2MiB".into(), "s", "at most 1MiB"),
         ("node --inline-max lots".into(), "s", "write a size such as"),
         ("node --listen 0.0.0.0:0".into(), "s", "--advertise"),
         ("node --advertise node1".into(), "s", "write HOST:PORT"),

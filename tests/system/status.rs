@@ -16,7 +16,7 @@ async fn a_watched_repair_is_reported_as_the_nodes_counted_it() {
         dead_after: "4s",
         server_flags,
         locked: true,
-        ..Setup::default()
+        ..Setup::unpacked()
     }
     .start()
     .await;
@@ -49,7 +49,7 @@ async fn a_watched_repair_is_reported_as_the_nodes_counted_it() {
 
 #[tokio::test]
 async fn every_background_worker_is_listed_with_what_it_has_done() {
-    let cluster = Setup { server_flags: &["--gc-grace", "0s"], ..Setup::default() }.start().await;
+    let cluster = Setup { server_flags: &["--gc-grace", "0s"], ..Setup::unpacked() }.start().await;
     cluster.fill(3, 100).await;
     cluster.command(&["scrub", "--wait"]).unwrap();
     let has_run = |worker: &WorkerStatus| worker.steps > 0 && worker.last_error.is_none();
@@ -70,7 +70,7 @@ async fn every_background_worker_is_listed_with_what_it_has_done() {
 
 #[tokio::test]
 async fn the_admin_port_serves_objects_only_with_the_token_and_never_as_pages() {
-    let cluster = Setup { locked: true, ..Setup::default() }.start().await;
+    let cluster = Setup { locked: true, ..Setup::unpacked() }.start().await;
     let (admin, bearer) =
         (cluster.s3.at(&cluster.server.urls[1]).signed_by(None), format!("Bearer {ADMIN_TOKEN}"));
     let (token, page) =

@@ -1,6 +1,7 @@
 //! Reads a stored shard's cells back, from its record or from its file.
 
 use std::fs::File;
+use std::ops::Range;
 
 use bytes::Bytes;
 use fano_daemon::blocking;
@@ -18,6 +19,22 @@ pub struct CellRecord {
 
 pub fn total_bytes(cells: &[CellRecord]) -> u64 {
     cells.iter().map(|cell| u64::from(cell.bytes)).sum()
+}
+
+/// The cells that hold a range of a shard, and how many bytes of the first come before it. `None` if it is too short.
+pub fn around(cells: &[CellRecord], bytes: Range<u64>) -> Option<(Range<usize>, usize)> {
+    let (mut first, mut start) = (None, 0);
+    for (index, cell) in cells.iter().enumerate() {
+        let end = start + u64::from(cell.bytes);
+        if bytes.start < end {
+            let (first, skipped) = *first.get_or_insert_with(|| (index, (bytes.start - start) as usize));
+            if bytes.end <= end {
+                return Some((first..index + 1, skipped));
+            }
+        }
+        start = end;
+    }
+    None
 }
 
 /// Cells as they are stored, with the checksums that they were written with. Whoever receives them
@@ -93,7 +110,7 @@ impl Iterator for StoredCells {
 }
 
 /// Into memory that has not been zeroed first, which would take a twentieth of a GET's time.
-fn read(file: &File, offset: u64, length: usize) -> Option<Bytes> {
+pub fn read(file: &File, offset: u64, length: usize) -> Option<Bytes> {
     let mut buffer = Vec::with_capacity(length);
     while buffer.len() < length {
         let position = offset + buffer.len() as u64;
@@ -103,6 +120,19 @@ fn read(file: &File, offset: u64, length: usize) -> Option<Bytes> {
             .filter(|&bytes| bytes > 0)?;
     }
     Some(Bytes::from(buffer).slice(..length))
+}
+
+/// Has the next read of this range go to the disk. An empty range stands for the whole file.
+pub fn forget_cached(_file: &File, _range: Range<u64>) {
+    #[cfg(target_os = "linux")]
+    {
+        _ = rustix::fs::fadvise(
+            _file,
+            _range.start,
+            (_range.end - _range.start).try_into().ok(),
+            rustix::fs::Advice::DontNeed,
+        );
+    }
 }
 
 #[cfg(target_os = "linux")]

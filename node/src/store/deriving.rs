@@ -13,8 +13,8 @@ use fano_protocol::derive::{Derivation, Edit};
 use fano_protocol::frames::{Cell, Digest, MAX_CELL_BYTES};
 
 use super::cells::{CellRecord, total_bytes};
+use super::draft::Draft;
 use super::records::ShardRecord;
-use super::writing::Draft;
 use super::{Store, StoreError, sound};
 
 impl Store {
@@ -44,11 +44,12 @@ impl Store {
             return Err(StoreError::Full);
         }
         let longest = (total_bytes(&record.cells) * 3 / 2).saturating_sub(edited_bytes);
-        match record.inline.is_none() && draft.link_to(base, longest)? {
+        let has_own_file = record.inline.is_none() && record.extent.is_none();
+        match has_own_file && draft.link_to(base, longest)? {
             true => draft.share(&record, edited.iter().map(|&index| Ok((index, new_cell(index)?))))?,
             false => (0..record.cells.len()).try_for_each(|index| {
                 draft.add(new_cell(index)?, free_bytes)?;
-                if draft.needs_a_file() { draft.spill() } else { Ok(()) }
+                draft.spill_if_due()
             })?,
         }
         Ok(draft)

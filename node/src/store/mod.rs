@@ -1,37 +1,47 @@
 //! The shards of one node. sled is the store of record: every shard has a record there with its
 //! checksums, and a small one its bytes too. Larger payloads are in files that their records own.
 
+mod appending;
 mod cells;
 mod commits;
 mod deriving;
+mod draft;
+mod lanes;
 mod payloads;
 mod records;
+mod sealing;
+mod segments;
 mod stock;
 mod writing;
 
 use std::collections::HashSet;
+use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use fano_daemon::blocking;
 use fano_daemon::database::{Database, DatabaseError, Transaction};
-use fano_daemon::probe::{DiskFault, DiskProbe};
+use fano_daemon::probe::{DiskFault, DiskProbe, PERIOD};
 use fano_daemon::stored::Stored;
-use fano_protocol::frames::{Cell, FrameError, crc32c};
-use fano_protocol::node::{Fence, ListedShard, MAX_PAGE, Usage};
+use fano_protocol::frames::{Cell, FrameError, MAX_CELL_BYTES, crc32c};
+use fano_protocol::lanes::Span;
+use fano_protocol::node::{Fence, ListedShard, MAX_PAGE, Purpose, Usage};
 use fano_protocol::{ClusterId, IncarnationId, NodeId, ShardId, now_ms};
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
-use self::cells::{Source, StoredCells, total_bytes};
+use self::cells::{Source, StoredCells, forget_cached, total_bytes};
 use self::commits::Commits;
 use self::payloads::Payloads;
 #[cfg(fuzzing)]
 pub use self::records::fuzz_shard_record;
 use self::records::*;
+use self::segments::{Active, Segments};
 use self::stock::Stock;
+pub use self::writing::Rider;
 
 pub const MAX_SHARD_BYTES: u64 = 64 << 20;
 /// Left free for the database and for writes under way, or an eighth of the disk if that is less.
@@ -87,6 +97,10 @@ struct Inner {
     dir: PathBuf,
     db: Database,
     payloads: Payloads,
+    segments: Segments,
+    active_segment: tokio::sync::Mutex<Option<Active>>,
+    /// The file system cannot punch holes, so every shard that is too large for its record gets a file.
+    lacks_holes: AtomicBool,
     commits: Commits,
     probe: DiskProbe,
     stock: Mutex<Stock>,
@@ -110,20 +124,24 @@ impl Store {
         let (identity, totals) = db.commit(load).await?;
         let (identity, totals) = (Mutex::new(identity), Mutex::new(totals));
         let payloads = Payloads::open(dir)?;
-        let watched =
-            ["payloads", "db", "db/blobs", "db/conf", "db/db", "fano.json"].map(|name| dir.join(name));
-        Ok(Self(Arc::new(Inner {
+        let watched = [dir.into(), dir.join("payloads"), dir.join("fano.json")].into_iter().chain(db.files());
+        let store = Arc::new(Inner {
             dir: dir.into(),
+            segments: Segments::new(dir.join("payloads/segments"), db.clone()),
+            active_segment: Default::default(),
+            lacks_holes: false.into(),
             db,
             payloads,
-            probe: DiskProbe::start([dir.into()].into_iter().chain(watched))?,
+            probe: DiskProbe::start(watched)?,
             stock: Mutex::new(Stock::new()),
             commits: Commits::new(),
             limits,
             identity,
             totals,
             busy: Mutex::default(),
-        })))
+        });
+        store.recover_segments().await?;
+        Ok(Self(store))
     }
 
     pub fn node_id(&self) -> NodeId {
@@ -171,6 +189,20 @@ impl Store {
         Usage { shards, bytes, free_bytes: on_disk.min(allowed) }
     }
 
+    /// How many bytes may be appended to lanes. Compaction frees space by moving objects, so a move may use half of
+    /// the room that is held back from clients.
+    fn room_for(&self, purpose: Purpose) -> u64 {
+        if purpose != Purpose::Move {
+            return self.usage().free_bytes;
+        }
+        let half_margin = |size: u64| MARGIN_BYTES.min(size / 8) / 2;
+        let (stored, (available, size)) =
+            (self.0.totals.lock().bytes, fano_daemon::reserve::disk_space(&self.0.dir));
+        let capacity = self.0.limits.capacity_bytes.unwrap_or(u64::MAX);
+        let allowed = capacity.saturating_add(half_margin(capacity)).saturating_sub(stored);
+        available.saturating_sub(half_margin(size)).min(allowed)
+    }
+
     /// Opens some cells of a shard whose digest should be `digest`, and reads the first. With `None` it opens
     /// them all, and bypasses the page cache.
     pub async fn read(
@@ -196,6 +228,25 @@ impl Store {
         let cell = sound(cell)?;
         let bytes = cell.bytes.get(within).filter(|bytes| !bytes.is_empty());
         Ok(Cell::new(cell.bytes.slice_ref(bytes.ok_or_else(|| damaged("a cell is too short"))?)))
+    }
+
+    /// A range of a lane as it is stored, or a range of a shard with the cells around it checked. Blocks.
+    pub fn read_span(&self, span: &Span) -> Result<Cell, StoreError> {
+        let Range { start, end } = span.bytes;
+        if !(1..=MAX_CELL_BYTES as u64).contains(&end.saturating_sub(start)) {
+            return Err(StoreError::BadEdit);
+        }
+        if span.id.lane().is_some() {
+            return Ok(Cell::new(self.0.open_lane(span.id)?.read(start..end)?));
+        }
+        let record = self.0.record(span.id, span.digest)?;
+        let (cells, skipped) =
+            cells::around(&record.cells, start..end).ok_or_else(|| damaged("it is too short"))?;
+        let mut stored = self.0.open(span.id, &record, Some(cells.clone()))?;
+        let mut pieces =
+            cells.map(|_| Ok(sound(stored.next())?.bytes)).collect::<Result<Vec<_>, StoreError>>()?;
+        let bytes = if pieces.len() == 1 { pieces.remove(0) } else { pieces.concat().into() };
+        Ok(Cell::new(bytes.slice(skipped..skipped + (end - start) as usize)))
     }
 
     /// Reads a shard from the disk and holds it to its checksums. Returns its size.
@@ -233,26 +284,32 @@ impl Store {
     pub async fn delete(&self, ids: Vec<ShardId>, fence: Fence) -> Result<(), StoreError> {
         let claims = Vec::from_iter(ids.into_iter().filter_map(|id| self.claim(id)));
         let (store, ids) = (self.0.clone(), Vec::from_iter(claims.iter().map(|claim| claim.id)));
+        let (finder, lanes) = (self.0.clone(), ids.clone());
+        let appends = blocking(move || finder.inline_appends(lanes.into_iter())).await?;
         let remove = move |transaction: &mut Transaction| {
             if !passes(fence, transaction)? {
                 return Ok(Err(StoreError::Deposed));
             }
-            let (mut shards, mut bytes) = (0, 0);
+            let (mut shards, mut bytes, mut holes) = (0, 0, Vec::new());
             for key in ids.into_iter().map(shard_key) {
                 if let Some(record) = transaction.get(&key)? {
-                    shards += 1;
-                    bytes +=
-                        ShardRecord::decode(&record).map_or(0, |record| total_bytes(&record.cells) as i64);
+                    let record = ShardRecord::decode(&record).unwrap_or_default();
+                    (shards, bytes) = (shards + 1, bytes + total_bytes(&record.cells) as i64);
+                    holes.extend(record.hole());
                     transaction.remove(key);
                 }
             }
-            store.add_to_totals(transaction, -shards, -bytes).map(Ok)
+            appends.into_iter().for_each(|key| transaction.remove(key));
+            holes.iter().for_each(|hole| transaction.put(hole.key(), Vec::new()));
+            store.add_to_totals(transaction, -shards, -bytes).map(|()| Ok(holes))
         };
         let store = self.0.clone();
         self.0
             .commits
             .run(async move {
-                store.db.commit(remove).await??;
+                let holes = store.db.commit(remove).await??;
+                // The shards are gone whether or not this works, and the next start tries again.
+                _ = store.segments.reclaim(holes).await;
                 blocking(move || claims.iter().for_each(|claim| store.payloads.remove(claim.id))).await;
                 Ok(())
             })
@@ -282,6 +339,14 @@ impl Store {
         }
     }
 
+    /// Never returns.
+    pub async fn close_idle_segments(&self) {
+        loop {
+            tokio::time::sleep(PERIOD).await;
+            self.0.close_idle_segment().await;
+        }
+    }
+
     fn claim(&self, id: ShardId) -> Option<Claim> {
         let is_new = self.0.busy.lock().insert(id);
         is_new.then(|| Claim { store: self.0.clone(), id })
@@ -307,18 +372,26 @@ impl Inner {
         let source = match &record.inline {
             Some(bytes) => Source::Inline(bytes.clone()),
             None => {
-                let file = self.payloads.read(id).map_err(|error| match Errno::from_io_error(&error) {
-                    Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM) => error.into(),
-                    _ => damaged(format!("its file cannot be opened: {error}")),
-                })?;
-                #[cfg(target_os = "linux")]
+                let file = self.open_file(id, record)?;
                 if is_scrub {
-                    _ = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed);
+                    forget_cached(&file, record.hole().map_or(0..0, |blocks| blocks.start..blocks.end));
                 }
                 Source::File(file)
             }
         };
         Ok(StoredCells::open(source, record.placed_cells().take(cells.end).skip(cells.start).collect()))
+    }
+
+    /// The file that the shard's bytes are in, unless they are in its record.
+    fn path_of(&self, id: ShardId, record: &ShardRecord) -> PathBuf {
+        record.extent.map_or_else(|| self.payloads.path(id), |extent| self.segments.path(extent.segment))
+    }
+
+    fn open_file(&self, id: ShardId, record: &ShardRecord) -> Result<File, StoreError> {
+        File::open(self.path_of(id, record)).map_err(|error| match Errno::from_io_error(&error) {
+            Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM) => error.into(),
+            _ => damaged(format!("its file cannot be opened: {error}")),
+        })
     }
 
     fn add_to_totals(

@@ -1,4 +1,4 @@
-//! The files that hold large shards: `payloads/XX/SHARD-ID`, each just its cells, end to end. A patched
+//! The files that hold large shards and lanes: `payloads/XX/SHARD-ID`, each just its cells, end to end. A patched
 //! shard may share its file with earlier versions, under a name of its own.
 //!
 //! A file means nothing until a record in sled owns it. It is durable before that record is written,
@@ -35,9 +35,7 @@ impl Payloads {
     pub fn create(&self, id: ShardId) -> io::Result<File> {
         let made = &self.durable_subfolders[usize::from(subfolder_of(id))];
         if !made.load(Ordering::Acquire) {
-            let subfolder = self.subfolder(subfolder_of(id));
-            fs::create_dir_all(&subfolder)?;
-            folder::sync_parent(&subfolder)?;
+            create_subfolder(&self.subfolder(subfolder_of(id)))?;
             made.store(true, Ordering::Release);
         }
         File::create(self.path(id)).inspect_err(|_| made.store(false, Ordering::Release))
@@ -45,7 +43,7 @@ impl Payloads {
 
     /// Gives the file of `base` a second name, and opens it for writing.
     pub fn link(&self, base: ShardId, id: ShardId) -> io::Result<File> {
-        let file = File::options().write(true).open(self.path(base))?;
+        let file = self.write(base)?;
         // Both are of one upload, and so in one subfolder.
         fs::hard_link(self.path(base), self.path(id)).map(|()| file)
     }
@@ -61,8 +59,8 @@ impl Payloads {
             .try_for_each(|number| File::open(self.subfolder(number))?.sync_all())
     }
 
-    pub fn read(&self, id: ShardId) -> io::Result<File> {
-        File::open(self.path(id))
+    pub fn write(&self, id: ShardId) -> io::Result<File> {
+        File::options().write(true).open(self.path(id))
     }
 
     /// A file that stays behind is a stray, and is removed at the next start.
@@ -85,8 +83,16 @@ impl Payloads {
         self.root.join(format!("{number:02x}"))
     }
 
-    fn path(&self, id: ShardId) -> PathBuf {
+    pub fn path(&self, id: ShardId) -> PathBuf {
         self.subfolder(subfolder_of(id)).join(id.to_string())
+    }
+}
+
+/// Durably, and without the folders above it. A node whose folder has been removed must not make half a new one.
+pub fn create_subfolder(path: &Path) -> io::Result<()> {
+    match fs::create_dir(path) {
+        Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
+        _ => folder::sync_parent(path),
     }
 }
 

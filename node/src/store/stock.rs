@@ -4,6 +4,7 @@
 //! again when one of them has changed.
 
 use std::collections::HashSet;
+use std::path::PathBuf;
 
 use fano_daemon::blocking;
 use fano_daemon::database::{DatabaseError, Transaction};
@@ -129,7 +130,12 @@ impl Store {
             let sizes = |key: &[u8], record: &[u8]| {
                 let record = ShardRecord::decode(record).ok();
                 let bytes = record.as_ref().map_or(0, |record| total_bytes(&record.cells));
-                Some((id_in(key)?, bytes, record.and_then(|record| record.file_bytes())))
+                let id = id_in(key)?;
+                Some((
+                    id,
+                    bytes,
+                    record.and_then(|record| Some((store.path_of(id, &record), record.file_bytes()?))),
+                ))
             };
             let records =
                 store.db.scan_checked(shards_after(after), limit, |key, record| Ok(sizes(&key, &record)))?;
@@ -138,7 +144,8 @@ impl Store {
                 shards: records.len() as u64,
                 bytes: records.iter().map(|(_, bytes, _)| bytes).sum(),
             };
-            let files = records.iter().filter_map(|&(id, _, bytes)| Some((id, store.lacks_file(id, bytes?))));
+            let files =
+                records.iter().filter_map(|(id, _, file)| Some((*id, store.lacks_file(*id, file.as_ref()?))));
             Ok(Page { last: records.last().map(|&(id, ..)| id), totals, files: files.collect() })
         })
         .await
@@ -146,9 +153,9 @@ impl Store {
 }
 
 impl Inner {
-    fn lacks_file(&self, id: ShardId, bytes: u64) -> bool {
+    fn lacks_file(&self, id: ShardId, (path, bytes): &(PathBuf, u64)) -> bool {
         // A deletion removes the record first, so one that is still there was not overtaken by it.
-        !self.payloads.length(id).is_ok_and(|length| length >= bytes)
+        !path.metadata().is_ok_and(|file| file.len() >= *bytes)
             && matches!(self.db.get(&shard_key(id)), Ok(Some(_)))
     }
 }

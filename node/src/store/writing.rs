@@ -1,31 +1,32 @@
-//! How a shard gets into the store: its file, if it needs one, is made durable, and then its record.
+//! How shards get into the store. Their bytes are made durable first, and then their records.
+//!
+//! Shards that are ready together are committed as a group. One that is small goes into its record, one of middling
+//! size into a segment, and a large one into a file of its own.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::fs::File;
-use std::io::{self, IoSlice, Write};
-use std::os::unix::fs::FileExt;
+use std::collections::BTreeSet;
 use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
-use bytes::Bytes;
 use fano_daemon::blocking;
 use fano_daemon::database::{DatabaseError, Transaction};
 use fano_daemon::stored::Stored;
 use fano_protocol::frames::{Cell, FrameError};
-use fano_protocol::{ShardId, Version, now_ms};
+use fano_protocol::{ShardId, Version};
 use futures::{Stream, TryStreamExt};
 
-use super::cells::{CellRecord, total_bytes};
-use super::records::{ShardRecord, shard_key};
-use super::{Claim, MAX_SHARD_BYTES, Store, StoreError};
-
-/// Cells are gathered into larger writes, in memory that all the shards under way share.
-const GATHERED_BYTES: usize = 4 << 20;
-const MAX_WRITE_BYTES: usize = 512 << 10;
-/// A write that is torn by a power cut must not share a block with another shard's bytes.
-const DISK_BLOCK_BYTES: u64 = 4 << 10;
+use super::cells::total_bytes;
+use super::draft::{Draft, Home};
+use super::records::{Indexed, ShardRecord, shard_key};
+use super::segments::{Active, note_indexed};
+use super::{Inner, Store, StoreError};
 
 /// The size of a shard that is durable.
 type Written = Result<u64, StoreError>;
+type Drafts = Vec<Result<Draft, StoreError>>;
+type Records = Vec<(ShardId, ShardRecord)>;
+/// Further writes that share a group's commit.
+pub type Rider = Box<dyn FnOnce(&mut Transaction) -> Result<(), DatabaseError> + Send>;
 
 impl Store {
     /// Stores the cells as a new shard. If the stream fails, nothing is stored.
@@ -39,8 +40,7 @@ impl Store {
             (self.draft(id, version)?, pin!(cells), self.usage().free_bytes);
         while let Some(cell) = cells.try_next().await? {
             draft.add(cell, free_bytes)?;
-            let share = MAX_WRITE_BYTES.min(GATHERED_BYTES / self.0.busy.lock().len());
-            if draft.needs_a_file() && draft.unwritten.iter().map(Bytes::len).sum::<usize>() >= share {
+            if draft.is_due_to_spill() {
                 draft = blocking(move || draft.spill().map(|()| draft)).await?;
             }
         }
@@ -48,43 +48,129 @@ impl Store {
     }
 
     pub(super) async fn finish(&self, draft: Draft) -> Written {
-        self.0.commits.run(self.clone().commit(vec![Ok(draft)], |_| Ok(()))).await?.remove(0)
+        self.0.commits.run(self.0.clone().commit(vec![Ok(draft)], None)).await?.remove(0)
     }
 
-    /// Stores shards of one cell each, and has `also` join their commit.
+    /// Stores shards of one cell each, as one group.
     pub async fn write_cells(
         &self,
         shards: Vec<(ShardId, Version, Cell)>,
-        also: impl FnOnce(&mut Transaction) -> Result<(), DatabaseError> + Send + 'static,
+        rider: Option<Rider>,
     ) -> Result<Vec<Written>, StoreError> {
-        let mut free_bytes = self.usage().free_bytes;
+        let mut free_bytes = if shards.is_empty() { 0 } else { self.usage().free_bytes };
         let drafts = shards.into_iter().map(|(id, version, cell)| {
             let mut draft = self.draft(id, version)?;
             draft.add(cell, free_bytes)?;
             free_bytes -= draft.bytes;
             Ok(draft)
         });
-        self.0.commits.run(self.clone().commit(drafts.collect(), also)).await
+        self.0.commits.run(self.0.clone().commit(drafts.collect(), rider)).await
     }
+}
 
-    pub(super) fn draft(&self, id: ShardId, version: Version) -> Result<Draft, StoreError> {
-        let claim = self.claim(id).ok_or(StoreError::Exists)?;
-        let (cells, displaced, unwritten) = Default::default();
-        Ok(Draft { claim, version, bytes: 0, cells, displaced, unwritten, file: None })
-    }
-
+impl Inner {
     async fn commit(
-        self,
-        mut drafts: Vec<Result<Draft, StoreError>>,
-        also: impl FnOnce(&mut Transaction) -> Result<(), DatabaseError> + Send + 'static,
+        self: Arc<Self>,
+        mut drafts: Drafts,
+        rider: Option<Rider>,
     ) -> Result<Vec<Written>, StoreError> {
-        if drafts.iter().flatten().any(Draft::needs_a_file) {
+        let has_home = |drafts: &Drafts, home| drafts.iter().flatten().any(|draft| draft.home() == home);
+        // The lock is held until the records are in sled, so that those follow the order of the segment.
+        let mut segment = match has_home(&drafts, Home::Segment) {
+            true => Some(self.active_segment.lock().await),
+            false => None,
+        };
+        let mut active = match &mut segment {
+            Some(segment) => self.make_room(segment.take()).await?,
+            None => None,
+        };
+        let indexed = active.as_ref().map(|active| (active.number, active.end));
+
+        let mut stored = Ok(drafts.iter().flatten().map(|draft| (draft.id(), draft.record())).collect());
+        if has_home(&drafts, Home::Segment) || has_home(&drafts, Home::OwnFile) {
             let store = self.clone();
-            drafts = blocking(move || store.sync_files(drafts)).await?;
+            (stored, drafts, active) =
+                blocking(move || (store.store_bytes(&mut drafts, active.as_mut()), drafts, active)).await;
         }
-        let records =
-            Vec::from_iter(drafts.iter_mut().flatten().map(|draft| (draft.claim.id, draft.record())));
-        let store = self.0.clone();
+        let appended = active.as_ref().map(|active| (active.number, active.end));
+        let recorded = match stored {
+            Ok(records) => self.clone().insert(records, appended, rider).await.map_err(StoreError::from),
+            Err(error) => Err(error),
+        };
+
+        // A database that fails for any other reason than room may have taken the records, so their bytes stay.
+        let may_be_recorded = match &recorded {
+            Err(StoreError::Database(error)) => !matches!(error, DatabaseError::Full),
+            outcome => outcome.is_ok(),
+        };
+        if may_be_recorded {
+            drafts.iter_mut().flatten().for_each(Draft::keep_file);
+        } else if let Some((number, end)) = indexed {
+            _ = self.segments.close(number, end).await;
+        }
+        let taken = recorded?;
+        if let Some(segment) = &mut segment {
+            **segment = active;
+        }
+        let outcome = |draft: Draft| {
+            if taken.contains(&draft.id()) { Err(StoreError::Exists) } else { Ok(draft.bytes) }
+        };
+        Ok(drafts.into_iter().map(|draft| draft.and_then(outcome)).collect())
+    }
+
+    /// Returns a segment that can be appended to, or `None` if the file system is unfit for segments.
+    async fn make_room(&self, active: Option<Active>) -> Result<Option<Active>, StoreError> {
+        match active {
+            Some(full) if full.is_full() => self.segments.close(full.number, full.end).await?,
+            Some(active) => return Ok(Some(active)),
+            None if self.lacks_holes.load(Ordering::Relaxed) => return Ok(None),
+            None => {}
+        }
+        let begun = self.segments.begin().await?;
+        self.lacks_holes.store(begun.is_none(), Ordering::Relaxed);
+        Ok(begun)
+    }
+
+    /// Makes durable the bytes that do not go into records, and returns the records. Blocks.
+    fn store_bytes(&self, drafts: &mut Drafts, active: Option<&mut Active>) -> Result<Records, StoreError> {
+        let has_segment = active.is_some();
+        let mut for_each = |step: &dyn Fn(&mut Draft) -> Result<(), StoreError>| {
+            for outcome in drafts.iter_mut() {
+                if let Some(error) = outcome.as_mut().ok().and_then(|draft| step(draft).err()) {
+                    *outcome = Err(error);
+                }
+            }
+        };
+        // All files are written before any is synced, so that the file system can take them in one commit.
+        for_each(&|draft| match draft.home() {
+            Home::Record => Ok(()),
+            Home::Segment if has_segment => draft.check_is_new(),
+            Home::Segment | Home::OwnFile => draft.spill(),
+        });
+        for_each(&|draft| Ok(draft.sync()?));
+        let sound = || drafts.iter().flatten();
+        self.payloads.sync_names(sound().filter(|draft| draft.home() == Home::OwnFile).map(Draft::id))?;
+
+        let mut records = Vec::from_iter(sound().map(|draft| (draft.id(), draft.record())));
+        if let Some(active) = active {
+            let shared = sound().zip(&mut records).filter(|(draft, _)| draft.home() == Home::Segment);
+            let mut shards =
+                Vec::from_iter(shared.map(|(draft, (id, record))| (*id, record, &draft.unwritten[..])));
+            self.segments.append(active, &mut shards)?;
+        }
+        Ok(records)
+    }
+
+    /// Commits the records, and notes that the segment is `indexed` up to some end. Returns the shards that sled had
+    /// already, and so passed over.
+    async fn insert(
+        self: Arc<Self>,
+        records: Records,
+        indexed: Option<(u64, u64)>,
+        rider: Option<Rider>,
+    ) -> Result<BTreeSet<ShardId>, DatabaseError> {
+        let is_durable_already = rider.is_none() && records.iter().all(|(_, record)| record.extent.is_some());
+        let store = self.clone();
         let insert = move |transaction: &mut Transaction| {
             let (mut taken, mut shards, mut bytes) = (BTreeSet::new(), 0, 0);
             for (id, record) in records {
@@ -95,115 +181,34 @@ impl Store {
                     transaction.put(shard_key(id), record.encode());
                 }
             }
-            also(transaction)?;
+            if let Some((segment, end)) = indexed {
+                note_indexed(transaction, segment, end);
+            }
+            rider.map_or(Ok(()), |rider| rider(transaction))?;
             store.add_to_totals(transaction, shards, bytes).map(|()| taken)
         };
-        let committed = self.0.db.commit(insert).await;
-        // Any other failure may have reached the disk all the same, so the files stay.
-        if !matches!(committed, Err(DatabaseError::Full)) {
-            drafts.iter_mut().flatten().for_each(|draft| draft.file = None);
-        }
-        let taken = committed?;
-        let outcome = |draft: Draft| {
-            if taken.contains(&draft.claim.id) { Err(StoreError::Exists) } else { Ok(draft.bytes) }
-        };
-        Ok(drafts.into_iter().map(|draft| draft.and_then(outcome)).collect())
+        if is_durable_already { self.db.commit_unsynced(insert).await } else { self.db.commit(insert).await }
     }
 
-    /// All are written before any is synced, so that a journal can take them in one commit. Blocks.
-    fn sync_files(
-        &self,
-        drafts: Vec<Result<Draft, StoreError>>,
-    ) -> Result<Vec<Result<Draft, StoreError>>, StoreError> {
-        let spill =
-            |mut draft: Draft| if draft.needs_a_file() { draft.spill().map(|()| draft) } else { Ok(draft) };
-        let sync = |draft: Draft| Ok(draft.file.iter().try_for_each(File::sync_data).map(|()| draft)?);
-        let drafts = Vec::from_iter(drafts.into_iter().map(|draft| draft.and_then(spill)));
-        let drafts = Vec::from_iter(drafts.into_iter().map(|draft| draft.and_then(sync)));
-        self.0.payloads.sync_names(
-            drafts.iter().flatten().filter(|draft| draft.needs_a_file()).map(|draft| draft.claim.id),
-        )?;
-        Ok(drafts)
-    }
-}
-
-/// A shard that has no record yet. Dropping it removes its file.
-pub(super) struct Draft {
-    claim: Claim,
-    version: Version,
-    pub bytes: u64,
-    pub cells: Vec<CellRecord>,
-    pub displaced: BTreeMap<usize, u64>,
-    unwritten: Vec<Bytes>,
-    file: Option<File>,
-}
-
-impl Draft {
-    pub fn add(&mut self, cell: Cell, free_bytes: u64) -> Result<(), StoreError> {
-        self.bytes += cell.bytes.len() as u64;
-        if self.bytes > free_bytes.min(MAX_SHARD_BYTES) {
-            return Err(if self.bytes > free_bytes { StoreError::Full } else { StoreError::TooLarge });
+    /// Records the shards that were appended to segments and whose records a power cut took, and closes those segments.
+    pub(super) async fn recover_segments(self: &Arc<Self>) -> Result<(), StoreError> {
+        for Indexed { segment, end: indexed } in self.segments.unclosed()? {
+            let segments = self.segments.clone();
+            let (records, end) = blocking(move || segments.read_on(segment, indexed)).await?;
+            if !records.is_empty() {
+                self.clone().insert(records, Some((segment, end)), None).await?;
+            }
+            // A disk that is too full for this commit must not keep the node from starting.
+            _ = self.segments.close(segment, end).await;
         }
-        self.cells.push(CellRecord { bytes: cell.bytes.len() as u32, crc: cell.crc });
-        self.unwritten.push(cell.bytes);
+        _ = self.segments.tidy().await;
         Ok(())
     }
 
-    pub fn needs_a_file(&self) -> bool {
-        self.file.is_some() || self.bytes > self.claim.store.limits.inline_max_bytes
-    }
-
-    /// Moves the cells held in memory to the file. Blocks.
-    pub fn spill(&mut self) -> Result<(), StoreError> {
-        let Claim { store, id } = &self.claim;
-        let file = match &mut self.file {
-            Some(file) => file,
-            None if store.db.get(&shard_key(*id))?.is_some() => return Err(StoreError::Exists),
-            unopened => unopened.insert(store.payloads.create(*id)?),
-        };
-        let mut slices = Vec::from_iter(self.unwritten.iter().map(|bytes| IoSlice::new(bytes)));
-        let mut rest = &mut slices[..];
-        while !rest.is_empty() {
-            let written = file.write_vectored(rest)?;
-            IoSlice::advance_slices(&mut rest, written);
-        }
-        self.unwritten.clear();
-        Ok(())
-    }
-
-    /// Shares the file of `base`, unless that is over `longest` bytes or the file system has no hard links. Blocks.
-    pub fn link_to(&mut self, base: ShardId, longest: u64) -> Result<bool, StoreError> {
-        let Claim { store, id } = &self.claim;
-        if store.db.get(&shard_key(*id))?.is_some() {
-            return Err(StoreError::Exists);
-        }
-        // A stray link under this name would have the base overwritten through it.
-        store.payloads.remove(*id);
-        if store.payloads.length(base).is_ok_and(|length| length <= longest) {
-            self.file = store.payloads.link(base, *id).ok();
-        }
-        Ok(self.file.is_some())
-    }
-
-    /// Writes past the end of a shared file, and returns where. Blocks.
-    pub fn append(&mut self, bytes: &[u8]) -> io::Result<u64> {
-        let file = self.file.as_ref().expect("the draft has been linked");
-        file.lock()?;
-        let offset = file.metadata()?.len().next_multiple_of(DISK_BLOCK_BYTES);
-        file.write_all_at(bytes, offset).and(file.unlock()).map(|()| offset)
-    }
-
-    fn record(&mut self) -> ShardRecord {
-        let inline = self.file.is_none().then(|| self.unwritten.concat().into());
-        let (cells, displaced) = (std::mem::take(&mut self.cells), std::mem::take(&mut self.displaced));
-        ShardRecord { written_ms: now_ms(), cells, inline, version: self.version, displaced }
-    }
-}
-
-impl Drop for Draft {
-    fn drop(&mut self) {
-        if self.file.is_some() {
-            self.claim.store.payloads.remove(self.claim.id);
+    pub(super) async fn close_idle_segment(&self) {
+        let Ok(mut segment) = self.active_segment.try_lock() else { return };
+        if let Some(idle) = segment.take_if(|active| active.is_idle()) {
+            _ = self.segments.close(idle.number, idle.end).await;
         }
     }
 }

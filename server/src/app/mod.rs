@@ -20,7 +20,7 @@ use self::session::Session;
 use self::wiring::Budgets;
 use crate::api::{admin, s3};
 use crate::catalog::{CatalogError, Place};
-use crate::config::Config;
+use crate::config::{Config, Options};
 
 const BUFFER_BYTES: usize = 128 << 10;
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
@@ -51,6 +51,7 @@ pub struct Started {
 /// What it takes to begin a session, and to put it behind the ports.
 struct Sessions {
     config: Config,
+    options: Options,
     budgets: Budgets,
     catalog_pool: Http,
     admin_address: SocketAddr,
@@ -59,6 +60,10 @@ struct Sessions {
 }
 
 pub async fn start(config: Config) -> Result<Started, StartError> {
+    start_with(config, Options::default()).await
+}
+
+pub async fn start_with(config: Config, options: Options) -> Result<Started, StartError> {
     if config.listen.is_some() && config.access.s3_key.is_none() && !config.access.anonymous {
         return Err(StartError::NoCredentials);
     }
@@ -71,6 +76,7 @@ pub async fn start(config: Config) -> Result<Started, StartError> {
         budgets: Budgets::new(config.max_inflight_bytes),
         catalog_pool: config.catalog.pool()?,
         config,
+        options,
         admin_address: admin.address(),
         s3: watch::Sender::default(),
         admin: watch::Sender::default(),
@@ -115,7 +121,7 @@ impl Started {
 impl Sessions {
     async fn begin(&self, is_first: bool) -> Result<Session, CatalogError> {
         let session = Session::begin(
-            &self.config,
+            (&self.config, &self.options),
             &self.budgets,
             self.catalog_pool.clone(),
             self.admin_address,

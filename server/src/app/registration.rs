@@ -9,7 +9,7 @@ use fano_protocol::node::Fence;
 use fano_protocol::{ClusterId, Secret, SessionId};
 use futures::stream::{FuturesUnordered, StreamExt};
 
-use crate::catalog::records::{CatalogState, Identity, Server};
+use crate::catalog::records::{CatalogState, Identity, ReadsPacks, Server};
 use crate::catalog::{Batch, Catalog, CatalogError, Row, Span};
 use crate::cluster::{ask_activity, running_servers};
 
@@ -62,8 +62,15 @@ pub async fn register(
         if !catalog.is_shared() {
             return Ok(Registration { session, identity: identity.record, fence: Fence::default() });
         }
-        if let Some(revision) =
-            catalog.commit(Batch::new().expect_unchanged(&identity).put(&session, own).transient()).await?
+        if let Some(revision) = catalog
+            .commit(
+                Batch::new()
+                    .expect_unchanged(&identity)
+                    .put(&session, own)
+                    .put(&session, &ReadsPacks)
+                    .transient(),
+            )
+            .await?
         {
             let fence = Fence { term: Some(identity.record.sequence(revision)) };
             return Ok(Registration { session, identity: identity.record, fence });

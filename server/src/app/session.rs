@@ -17,7 +17,7 @@ use super::workers::Workers;
 use crate::catalog::records::Server;
 use crate::catalog::{Catalog, CatalogError, Place};
 use crate::cluster::{Cluster, Peers};
-use crate::config::Config;
+use crate::config::{Config, Options};
 
 pub struct Session {
     pub s3: Router,
@@ -29,7 +29,7 @@ pub struct Session {
 impl Session {
     /// `admin_address` is where the admin port listens, and `is_first` says that this process has just started.
     pub async fn begin(
-        config: &Config,
+        (config, options): (&Config, &Options),
         budgets: &Budgets,
         catalog_pool: Http,
         admin_address: SocketAddr,
@@ -49,7 +49,7 @@ impl Session {
             Cluster::load(catalog.clone(), identity, fence, client.clone(), config.dead_after).await?;
         let peers = Peers::join(catalog.clone(), session, http.clone(), secret.clone()).await?;
         let Wired { s3, admin, workers } =
-            wire(config, budgets, catalog.clone(), Arc::new(cluster), Arc::new(peers), client);
+            wire(config, options, budgets, catalog.clone(), Arc::new(cluster), Arc::new(peers), client);
         Ok(Self { s3, admin, catalog, workers })
     }
 

@@ -7,16 +7,18 @@ use axum::Router;
 use fano_client::NodeClient;
 use fano_daemon::listener::quarter_of_open_files;
 use fano_daemon::metrics::Registry;
+use fano_protocol::lanes::MAX_PACKED_BYTES;
 
 use super::workers::Workers;
 use crate::api::{admin, s3};
 use crate::catalog::{Catalog, Codecs};
 use crate::cluster::{Cluster, DeathRecorder, PeerWatcher, Peers, SilenceClock};
 use crate::commit::{Activities, ActivityPoller, Committer, DamageTracker, InFlight};
-use crate::config::Config;
-use crate::data::{self, Fetcher, HedgePolicy, Patcher, Reader, Writer};
+use crate::config::{Config, Options};
+use crate::data::{self, Fetcher, HedgePolicy, PackPolicy, Packer, Patcher, Reader, Writer};
 use crate::maintenance::{
-    Collector, Drains, Rebalancer, Recoder, Recodes, Scrubber, Scrubs, Sweeper, UploadExpirer,
+    Collector, Compactor, Drains, Rebalancer, Recoder, Recodes, Scrubber, Scrubs, Sealer, Sealing, Sweeper,
+    UploadExpirer,
 };
 use crate::objects::{Codes, Objects};
 use crate::repair::{Auditor, HealthScanner, Journal, Rebuilder, RepairDaemon, Repairer};
@@ -59,6 +61,7 @@ macro_rules! new {
 
 pub fn wire(
     config: &Config,
+    options: &Options,
     budgets: &Budgets,
     catalog: Catalog,
     cluster: Arc<Cluster>,
@@ -82,7 +85,7 @@ pub fn wire(
 
     // commit/
     let in_flight = Arc::new(InFlight::default());
-    let damage = Arc::new(new!(DamageTracker; catalog, cluster, client; &registry));
+    let damage = Arc::new(new!(DamageTracker; catalog, cluster, client, codecs; &registry));
     let committer = Arc::new(new!(Committer; catalog, cluster, codecs, replicator, damage));
     let (shortfalls, damage_signal) = (replicator.shortfalls(), damage.signal());
     let activities = Arc::new(new!(Activities; cluster, peers, in_flight, shortfalls, damage_signal));
@@ -96,9 +99,15 @@ pub fn wire(
     let (router, fetcher) =
         (new!(data::Router; catalog, cluster, hedging; &registry), new!(Fetcher; client, hedging, damage));
     let reader = Arc::new(new!(Reader; catalog, cluster, streams, read_sockets; router, fetcher));
+    let policy = PackPolicy {
+        max_object_bytes: options.pack_max_bytes.min(MAX_PACKED_BYTES),
+        seal_after: options.seal_after,
+    };
+    let packer = Arc::new(new!(Packer; cluster, client, committer, in_flight; policy, &registry));
     let write_budget = WriteBudget { memory: streams.clone(), sockets: write_sockets.clone() };
-    let writer =
-        Arc::new(new!(Writer; catalog, cluster, client, committer, in_flight; write_budget, &registry));
+    let writer = Arc::new(
+        new!(Writer; catalog, cluster, client, committer, in_flight; (packer, write_budget), &registry),
+    );
     let patcher = new!(Patcher; catalog, cluster, client, reader, writer, damage; &registry);
 
     // objects/
@@ -128,6 +137,12 @@ pub fn wire(
     let (recodes, throttle) =
         (Arc::new(new!(Recodes; catalog, committer, objects)), Throttle::new(config.recode_bytes_per_second));
     workers.start_as_leader(new!(Recoder; recodes, objects, cluster; throttle, &registry));
+    let sealing = new!(Sealing; catalog, cluster, client, codecs, in_flight; (committer.clone(), damage.clone()), &registry);
+    workers.start_as_leader(new!(Sealer; catalog, cluster, activities, replicator; sealing));
+    let throttle = Throttle::new(config.recode_bytes_per_second);
+    workers.start_as_leader(
+        new!(Compactor; catalog, cluster, codecs, objects; config.gc_grace, throttle, &registry),
+    );
     workers.start_as_leader(new!(UploadExpirer; catalog, objects, activities; config.upload_expiry));
     workers.start_as_leader(new!(Collector; catalog, cluster, activities, replicator; config.gc_grace));
     let sweeper = new!(Sweeper; catalog, cluster, activities, replicator, cross_checker, damage_signal; config.gc_grace);

@@ -71,6 +71,10 @@ impl Batch {
         Self { is_transient: true, ..self }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.writes.is_empty()
+    }
+
     pub fn is_full(&self) -> bool {
         self.writes.len() >= Self::MAX_OPERATIONS || self.bytes() >= FULL_BYTES
     }

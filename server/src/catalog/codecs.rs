@@ -54,6 +54,16 @@ impl Codec {
         self.planner.code()
     }
 
+    /// The shards whose nodes hold a copy of this lane of an unsealed pack: its own, and the parities that it feeds.
+    pub fn holders_of(&self, lane: usize) -> impl Iterator<Item = usize> {
+        (0..self.code().n()).filter(move |&shard| self.code().generator()[(lane, shard)] != 0)
+    }
+
+    /// The lanes that a shard of a pack is made from.
+    pub fn lanes_feeding(&self, shard: usize) -> impl Iterator<Item = usize> {
+        (0..self.code().k()).filter(move |&lane| self.code().generator()[(lane, shard)] != 0)
+    }
+
     /// The plan with the fewest helpers, and of those the one whose `costs` add up to least. A search for plans can
     /// take long, so it runs off the async runtime.
     pub async fn plan(

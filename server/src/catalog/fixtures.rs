@@ -27,5 +27,6 @@ pub fn stripe(nodes: &[u8]) -> Stripe {
         cell_bytes: 1 << 16,
         shards: (0..).zip(nodes).map(shard).collect(),
         generations: Vec::new(),
+        is_unsealed: false,
     }
 }

@@ -117,7 +117,7 @@ macro_rules! fixed_width {
     )*};
 }
 
-fixed_width!(u16, u64, Generation: |number| number.to_be_bytes(), |bytes| bytes.try_into().ok().map(Self::from_be_bytes));
+fixed_width!(u16, u32, u64, Generation: |number| number.to_be_bytes(), |bytes| bytes.try_into().ok().map(Self::from_be_bytes));
 fixed_width!(CodeId, NodeId, SessionId, UploadId, PartId, StripeId: |id| id.as_bytes(), |bytes| Self::from_bytes(bytes).ok());
 
 pub(super) fn encode<T: Table>(prefix: &(impl Prefix + ?Sized)) -> Vec<u8> {

@@ -212,6 +212,11 @@ impl Catalog {
         self.0.commit(batch).await
     }
 
+    /// Commits each batch as [`Catalog::commit`] would, but lets them share a sync.
+    pub async fn commit_each(&self, batches: Vec<Batch>) -> Vec<Result<Option<Revision>, CatalogError>> {
+        futures::future::join_all(batches.into_iter().map(|batch| self.commit(batch))).await
+    }
+
     pub async fn revision(&self) -> Result<Revision, CatalogError> {
         self.0.revision().await
     }

@@ -22,7 +22,8 @@ use serde::{Deserialize, Serialize};
 use super::engine::{Batch, Check, Engine, Entry, Revision, Space};
 use super::{CatalogError, keys};
 
-const CACHE_BYTES: u64 = 32 << 20;
+/// sled counts pages at their size on disk. In memory they take several times as much.
+const CACHE_BYTES: u64 = 16 << 20;
 /// The size of an object with all the metadata and tags that it may have, and a few hundred parts.
 const LARGE_RECORD_BYTES: u64 = 16 << 10;
 /// This key holds the latest revision, and the [`Checksum`] as of then. It sorts before every table.
@@ -67,8 +68,7 @@ impl Sled {
             Database::open(path, CACHE_BYTES, LARGE_RECORD_BYTES).and_then(|db| Ok((verify(&db)?, db)));
         let (checksum_at_start, db) =
             opened.map_err(|error| if error.is_damage() { damaged(path, error) } else { error.into() })?;
-        let watched = [path.into(), path.join("blobs"), path.join("conf"), path.join("db")];
-        let probe = DiskProbe::start(watched).map_err(DatabaseError::from)?;
+        let probe = DiskProbe::start(db.files()).map_err(DatabaseError::from)?;
         Ok(Self { db, path: path.into(), probe, checksum_at_start, _folder: folder })
     }
 
@@ -112,8 +112,7 @@ fn verify(db: &Database) -> Result<Checksum, DatabaseError> {
 #[async_trait]
 impl Engine for Sled {
     async fn get(&self, key: Vec<u8>) -> Result<Option<Entry>, CatalogError> {
-        let db = self.db.clone();
-        Ok(blocking(move || db.get(&key)?.map(|stored| entry(&key, &stored)).transpose()).await?)
+        Ok(self.db.lookup(key.clone()).await?.map(|stored| entry(&key, &stored)).transpose()?)
     }
 
     async fn scan(&self, range: Range<Vec<u8>>, limit: usize) -> Result<Vec<Entry>, CatalogError> {

@@ -120,18 +120,22 @@ tables! {
     b'b': String => Bucket, "bucket", by Clients, EveryNode, version 2 unless Bucket::is_plain;
     b'c': CodeId => CodeRecord, "code", by Clients, EveryNode, version 1;
     b'e': String => Recode, "recode", by Servers, EveryNode, version 1;
-    b'g': GarbageKey => Garbage, "garbage mark", by Servers, Unreplicated, version 1;
+    b'f': SessionId => ReadsPacks, "server's ability", by Servers, Unreplicated, version 1;
+    b'g': GarbageKey => Garbage, "garbage mark", by Servers, Unreplicated, version 2 unless Garbage::is_plain;
     b'h': () => RecoveryHorizon, "horizon", by Servers, Unreplicated, version 1;
     b'i': () => Identity, "cluster identity", by Servers, Roster, version 2;
+    b'k': PackId => Pack, "pack", by Servers, ByCode(code), version 1;
     b'l': SessionId => Server, "server", by Servers, Unreplicated, version 1;
     b'm': NodeId => Mount, "mount", by Servers, EveryNode, version 1;
     b'n': NodeId => NodeRecord, "node", by Servers, Roster, version 1;
-    b'o': ObjectName => Object, "object", by Clients, ByCode(code), version 2;
+    b'o': ObjectName => Object, "object", by Clients, ByCode(code), version 3 unless Object::is_plain;
     b'p': (UploadId, u16) => UploadedPart, "uploaded part", by Clients, Unreplicated, version 1;
     b'r': () => Scrub, "scrub", by Servers, Unreplicated, version 1;
-    b's': StripeId => Stripe, "stripe", by Servers, Unreplicated, version 2;
+    b's': StripeId => Stripe, "stripe", by Servers, Unreplicated, version 3 unless Stripe::is_plain;
     b't': (StripeId, Generation) => Retired, "retired stripe", by Servers, Unreplicated, version 1;
     b'u': UploadName => Upload, "multipart upload", by Clients, Unreplicated, version 1;
+    b'v': EntryKey => PackEntry, "entry of a pack", by Clients, Unreplicated, version 1;
+    b'w': PackId => Unsealed, "unsealed pack", by Servers, Unreplicated, version 1;
 }
 
 #[test]

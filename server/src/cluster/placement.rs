@@ -15,8 +15,27 @@ impl Cluster {
     /// that have not gone silent come last. They are offered because one failed request proves little, and because
     /// just after the server starts no node has been heard from.
     pub fn shard_candidates(&self, bytes: u64) -> Vec<Node> {
+        self.by_free_space(bytes.max(1))
+    }
+
+    /// Like [`Cluster::shard_candidates`], with the full nodes after the others.
+    pub fn shard_candidates_even_if_full(&self) -> Vec<Node> {
+        self.by_free_space(0)
+    }
+
+    /// How many nodes are up, and have room for a shard of `bytes`.
+    pub fn count_up_with_room(&self, bytes: u64) -> usize {
+        let has_room = |member: &Member| member.usage().is_some_and(|usage| usage.free_bytes >= bytes);
+        self.members
+            .read()
+            .values()
+            .filter(|member| self.state_of(member) == NodeState::Up && has_room(member))
+            .count()
+    }
+
+    fn by_free_space(&self, at_least: u64) -> Vec<Node> {
         let mut nodes =
-            self.willing(|member| member.usage().is_none_or(|usage| usage.free_bytes >= bytes.max(1)));
+            self.willing(|member| member.usage().is_none_or(|usage| usage.free_bytes >= at_least));
         nodes.sort_by_cached_key(|node| {
             // Sorting by exponential arrival times gives a weighted draw without replacement.
             let arrival = (1.0 - fastrand::f64()).ln().abs() / node.usage.free_bytes.max(1) as f64;
@@ -27,8 +46,8 @@ impl Cluster {
 
     /// The nodes that might take a replica of the record with this key, best first.
     ///
-    /// The order comes from the key, by rendezvous hashing, so a change lands on the nodes that hold the replicas which
-    /// it outdates. It takes the zones in turn, so the first few nodes are in as many zones as they can be.
+    /// The order comes from the key, by rendezvous hashing, so a lone change lands on the nodes that hold the replicas
+    /// which it outdates. It takes the zones in turn, so the first few nodes are in as many zones as they can be.
     pub fn replica_holders(&self, key: &[u8]) -> Vec<NodeAddress> {
         let first_word =
             |bytes: &[u8]| u64::from_le_bytes(*bytes.first_chunk().expect("it has 8 bytes or more"));

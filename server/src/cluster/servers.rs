@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::Cluster;
-use crate::catalog::records::Server;
+use crate::catalog::records::{ReadsPacks, Server};
 use crate::catalog::{Catalog, CatalogError, Row, Span};
 use crate::runtime::{Pause, Progress, Worker};
 
@@ -193,6 +193,18 @@ impl Worker for PeerWatcher {
 
     fn pause_before_start(&self) -> Duration {
         POLL_PAUSE
+    }
+}
+
+impl Cluster {
+    /// Whether no server of a release without packs is running, as one may be halfway through an upgrade.
+    pub async fn do_all_servers_read_packs(&self) -> Result<bool, CatalogError> {
+        for server in running_servers(&self.catalog).await? {
+            if self.catalog.get::<ReadsPacks>(&server.key).await?.is_none() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 }
 

@@ -36,6 +36,14 @@ impl Cluster {
         placement.damaged || self.state(placement.node) == NodeState::Dead
     }
 
+    /// Whether repair or a drain has work to do on the stripe.
+    pub fn needs_new_homes(&self, stripe: &Stripe) -> bool {
+        let may_stay = |placement: Placement| {
+            !self.is_lost(placement) && self.state(placement.node) != NodeState::Draining
+        };
+        !stripe.unusable_shards(may_stay).is_empty()
+    }
+
     /// Asks each of `nodes` whether it is there, and returns those that answer.
     pub async fn probe(&self, nodes: impl IntoIterator<Item = NodeId>) -> BTreeSet<NodeId> {
         let probe = async |id| self.client.probe(&self.node(id)?.address).await.ok().map(|()| id);

@@ -13,7 +13,7 @@ pub struct Change {
     pub(super) distance: usize,
     pub(super) pins: Vec<Pin>,
     pub(super) writes: Vec<OpenWrite>,
-    /// The stripes that the batch itself records.
+    /// The stripes that the batch itself records, and the packs that it commits an object into.
     pub(super) stripes: Vec<(StripeId, Stripe)>,
     /// The parts whose earlier stripes are in the catalog already, under a garbage mark that the batch lifts.
     pub(super) recorded_parts: Vec<PartId>,

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use fano_codes::ShardSet;
 use fano_daemon::uncancellable;
+use fano_protocol::admin::NodeState;
 use fano_protocol::{CodeId, NodeId, PartId, StripeId};
 use futures::TryStreamExt;
 
@@ -15,9 +16,9 @@ use super::change::Change;
 use super::damage::DamageTracker;
 use super::in_flight::OpenWrite;
 use super::margin::Margin;
-use super::staged::Staged;
-use crate::catalog::records::{Garbage, Stripe};
-use crate::catalog::{Catalog, CatalogError, Codecs, Span};
+use super::staged::{Appended, Staged};
+use crate::catalog::records::{Garbage, Stripe, Unsealed};
+use crate::catalog::{Catalog, CatalogError, Codecs, Revision, Span};
 use crate::cluster::Cluster;
 use crate::replication::{ReplicationError, Replicator};
 
@@ -33,10 +34,26 @@ pub enum CommitError {
     NodesGone { gone: usize, of: usize },
     #[error("the upload was given up on, and what it had written was collected; send it again")]
     Abandoned,
+    #[error("the object's pack was closed before the object was committed")]
+    PackClosed,
     #[error(transparent)]
     Replication(#[from] ReplicationError),
     #[error(transparent)]
     Catalog(#[from] CatalogError),
+}
+
+impl CommitError {
+    /// Whether the change is known not to have landed.
+    pub fn wrote_nothing(&self) -> bool {
+        match self {
+            Self::Replication(ReplicationError::Unconfirmed) => false,
+            Self::Replication(ReplicationError::Catalog(error)) | Self::Catalog(error) => error.is_full(),
+            Self::Replication(ReplicationError::TooFewNodes)
+            | Self::NodesGone { .. }
+            | Self::Abandoned
+            | Self::PackClosed => true,
+        }
+    }
 }
 
 pub struct Committer {
@@ -91,6 +108,14 @@ impl Committer {
     /// Returns true once the change is durable in the catalog and on a quorum of nodes, so that it may be acknowledged.
     /// Returns false if one of the batch's checks failed, in which case nothing was written.
     pub async fn commit(self: &Arc<Self>, change: Change) -> Result<bool, CommitError> {
+        Ok(self.commit_for_revision(change).await?.is_some())
+    }
+
+    /// Like [`Committer::commit`], for a caller who needs the revision of the records.
+    pub async fn commit_for_revision(
+        self: &Arc<Self>,
+        change: Change,
+    ) -> Result<Option<Revision>, CommitError> {
         let is_pinned = |id: &StripeId| change.pins.iter().any(|pin| pin.upload() == id.upload());
         assert!(
             change.stripes.iter().all(|(id, _)| is_pinned(id)),
@@ -111,8 +136,10 @@ impl Committer {
             let Change { batch, distance, pins: _pins, writes, stripes, .. } = change;
             let committed = committer.replicator.commit(batch, distance).await;
             // Repair could not see these stripes if their nodes died before the commit, so it is told to look again.
-            let living = committer.cluster.living();
-            if footprints.iter().any(|footprint| !footprint.shards_outside(&living).is_empty()) {
+            let is_gone = |node: &Option<NodeId>| {
+                node.is_none_or(|node| committer.cluster.state(node) == NodeState::Dead)
+            };
+            if footprints.iter().flat_map(|footprint| &footprint.nodes).any(is_gone) {
                 committer.damage.signal().raise();
             }
             if let Some(began) = writes.iter().map(OpenWrite::began).min() {
@@ -131,6 +158,18 @@ impl Committer {
     ) -> Result<bool, CommitError> {
         if self.commit(staged.add_to(change)).await? {
             return Ok(true);
+        }
+        if let Some(Appended { lease, .. }) = staged.appended() {
+            if self
+                .catalog
+                .get::<Unsealed>(&lease.pack)
+                .await?
+                .is_some_and(|row| row.revision == lease.revision)
+            {
+                return Ok(false);
+            }
+            lease.revoke();
+            return Err(CommitError::PackClosed);
         }
         let (key, revision) = staged.mark();
         let is_being_collected =

@@ -9,13 +9,15 @@ use std::time::Instant;
 use fano_client::{NodeClient, NodeError};
 use fano_daemon::metrics::Registry;
 use fano_protocol::admin::NodeState;
-use fano_protocol::node::ShardAt;
+use fano_protocol::lanes::Lane;
+use fano_protocol::node::{NodeAddress, ShardAt, Verdict};
 use fano_protocol::{NodeId, ShardId, StripeId};
 use futures::future::try_join_all;
 use prometheus::IntCounter;
 
-use crate::catalog::records::{Placement, Stripe};
-use crate::catalog::{Batch, Catalog, CatalogError, Row};
+use super::lanes::Lanes;
+use crate::catalog::records::{PackId, Placement, Stripe};
+use crate::catalog::{Batch, Catalog, CatalogError, Codecs, Row};
 use crate::cluster::Cluster;
 use crate::runtime::{MAX_ATTEMPTS, Signal};
 
@@ -23,6 +25,7 @@ pub struct DamageTracker {
     catalog: Catalog,
     cluster: Arc<Cluster>,
     client: NodeClient,
+    codecs: Arc<Codecs>,
     signal: Signal,
     damaged_shards: IntCounter,
 }
@@ -39,13 +42,21 @@ pub struct Findings {
 struct Check {
     shard: ShardAt,
     was_damaged: bool,
+    /// What the node holds in place of the shard, if the stripe is an unsealed pack.
+    lanes: Option<Vec<Lane>>,
 }
 
 impl DamageTracker {
-    pub fn new(catalog: Catalog, cluster: Arc<Cluster>, client: NodeClient, registry: &Registry) -> Self {
+    pub fn new(
+        catalog: Catalog,
+        cluster: Arc<Cluster>,
+        client: NodeClient,
+        codecs: Arc<Codecs>,
+        registry: &Registry,
+    ) -> Self {
         let damaged_shards =
             registry.counter("fano_damaged_shards_total", "Shards found missing or corrupt on a living node");
-        Self { catalog, cluster, client, signal: Signal::default(), damaged_shards }
+        Self { catalog, cluster, client, codecs, signal: Signal::default(), damaged_shards }
     }
 
     /// This is raised whenever a stripe may have come short of a shard. Repair waits for it.
@@ -81,13 +92,22 @@ impl DamageTracker {
         is_chosen: impl Fn(Placement) -> bool,
     ) -> Result<Findings, CatalogError> {
         let mut by_node = HashMap::<NodeId, Vec<Check>>::new();
-        for row in rows {
+        for row in
+            rows.iter().filter(|row| row.record.placements().any(|(_, placement)| is_chosen(placement)))
+        {
+            let codec = self.codecs.get(row.record.code).await?;
+            let lanes = match row.record.is_unsealed {
+                true => Some(Lanes::read(&self.catalog, PackId::of(row.key), &codec).await?),
+                false => None,
+            };
             for (index, placement) in row.record.placements().filter(|&(_, placement)| is_chosen(placement)) {
                 if let Some(shard) = self.cluster.locate(row.key, &row.record, index) {
-                    by_node
-                        .entry(placement.node)
-                        .or_default()
-                        .push(Check { shard, was_damaged: placement.damaged });
+                    let lanes = lanes.as_ref().map(|lanes| lanes.feeding(&codec, index));
+                    by_node.entry(placement.node).or_default().push(Check {
+                        shard,
+                        was_damaged: placement.damaged,
+                        lanes,
+                    });
                 }
             }
         }
@@ -102,16 +122,16 @@ impl DamageTracker {
         Ok(total)
     }
 
-    async fn verify_on_one_node(&self, checks: Vec<Check>) -> Result<Findings, CatalogError> {
+    async fn verify_on_one_node(&self, mut checks: Vec<Check>) -> Result<Findings, CatalogError> {
+        checks.sort_by_key(|check| check.lanes.is_some());
         let (node, mut findings) = (&checks[0].shard.node, Findings::default());
         // The shards of a dead node are known to be gone, and are repair's concern.
         if self.cluster.state(node.id) == NodeState::Dead {
             return Ok(findings);
         }
-        let shards = Vec::from_iter(checks.iter().map(|check| check.shard.clone()));
         let verdicts =
-            self.client.verify(node, &shards).await.inspect_err(|error| self.cluster.report(node.id, error));
-        for (Check { shard, was_damaged }, verdict) in checks.iter().zip(verdicts.unwrap_or_default()) {
+            self.verdicts(node, &checks).await.inspect_err(|error| self.cluster.report(node.id, error));
+        for (Check { shard, was_damaged, .. }, verdict) in checks.iter().zip(verdicts.unwrap_or_default()) {
             findings.checked.push(shard.id);
             if verdict.damage.is_some() || *was_damaged {
                 // A shard that was collected or moved meanwhile is missing too, and rightly so.
@@ -121,6 +141,19 @@ impl DamageTracker {
         }
         findings.skipped = (checks.len() - findings.checked.len()) as u64;
         Ok(findings)
+    }
+
+    /// The checks of shards must come before those of lanes.
+    async fn verdicts(&self, node: &NodeAddress, checks: &[Check]) -> Result<Vec<Verdict>, NodeError> {
+        let shards = Vec::from_iter(
+            checks.iter().filter(|check| check.lanes.is_none()).map(|check| check.shard.clone()),
+        );
+        let mut verdicts =
+            if shards.is_empty() { Vec::new() } else { self.client.verify(node, &shards).await? };
+        for lanes in checks.iter().filter_map(|check| check.lanes.as_ref()) {
+            verdicts.push(self.client.verify_lanes(node, lanes).await?);
+        }
+        Ok(verdicts)
     }
 
     /// Marks the shard as damaged, or without a reason as sound. Returns false if its stripe no longer names it.

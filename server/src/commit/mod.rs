@@ -9,6 +9,8 @@ mod change;
 mod committer;
 mod damage;
 mod in_flight;
+mod lanes;
+mod lease;
 mod margin;
 mod staged;
 
@@ -17,5 +19,7 @@ pub use self::change::Change;
 pub use self::committer::{CommitError, Committer};
 pub use self::damage::DamageTracker;
 pub use self::in_flight::{InFlight, OpenWrite, Pin, Pinned};
+pub use self::lanes::Lanes;
+pub use self::lease::Lease;
 pub use self::margin::Margin;
-pub use self::staged::Staged;
+pub use self::staged::{Appended, Staged};

@@ -2,13 +2,17 @@
 //!
 //! A long part records its stripes as it goes, so that its final commit stays small. Those records lie under a garbage
 //! mark, which the final commit lifts. If the writer fails or crashes first, the mark has them collected. A part of one
-//! stripe needs no mark, and costs a single commit.
+//! stripe needs no mark, and costs a single commit. Nor does an object that was appended to a pack.
 
+use std::sync::Arc;
+
+use bytes::Bytes;
 use fano_protocol::{PartId, StripeId, UploadId};
 
 use super::change::Change;
 use super::in_flight::{InFlight, OpenWrite, Pin};
-use crate::catalog::records::{Extent, Garbage, GarbageKey, Stripe};
+use super::lease::Lease;
+use crate::catalog::records::{Extent, Garbage, GarbageKey, Object, Part, Slot, Stripe, Unsealed};
 use crate::catalog::{Batch, Revision};
 
 #[derive(Clone)]
@@ -23,6 +27,16 @@ pub struct Staged {
     unrecorded: Option<(StripeId, Stripe)>,
     /// Some stripe was written with a shard missing.
     is_degraded: bool,
+    appended: Option<Appended>,
+}
+
+/// An object that is durable in a lane.
+#[derive(Clone)]
+pub struct Appended {
+    pub lease: Arc<Lease>,
+    pub slot: Slot,
+    /// These are kept so that the object can be written elsewhere if its pack is closed before its commit.
+    pub bytes: Bytes,
 }
 
 impl Staged {
@@ -36,6 +50,41 @@ impl Staged {
             mark: None,
             unrecorded: None,
             is_degraded: false,
+            appended: None,
+        }
+    }
+
+    /// The whole of an upload, in a pack.
+    pub fn packed(in_flight: &InFlight, upload: UploadId, appended: Appended) -> Self {
+        Self {
+            id: upload.part(0),
+            extent: Extent { serial: 0, bytes: appended.slot.bytes.into(), stripe_bytes: 0, cell_bytes: 0 },
+            pin: in_flight.pin(upload),
+            write: appended.lease.write.clone(),
+            mark: None,
+            unrecorded: None,
+            is_degraded: false,
+            appended: Some(appended),
+        }
+    }
+
+    pub fn appended(&self) -> Option<&Appended> {
+        self.appended.as_ref()
+    }
+
+    pub fn slot(&self) -> Option<Slot> {
+        self.appended.as_ref().map(|appended| appended.slot)
+    }
+
+    /// `object`, which has one part, with this in place of its contents.
+    pub fn as_contents_of(&self, object: &Object) -> Object {
+        let parts = vec![Part { extent: self.extent, ..object.parts[0].clone() }];
+        Object {
+            upload: self.upload(),
+            parts,
+            patched: Default::default(),
+            slot: self.slot(),
+            ..object.clone()
         }
     }
 
@@ -85,6 +134,11 @@ impl Staged {
     /// Adds to `change` what makes this part real. The collector writes a mark anew before it frees what lies under it,
     /// so requiring the mark to be unchanged keeps a part that is being collected from being committed.
     pub(super) fn add_to(&self, change: Change) -> Change {
+        if let Some(Appended { lease, .. }) = &self.appended {
+            let mut change = change.and(|batch| batch.expect::<Unsealed>(&lease.pack, Some(lease.revision)));
+            change.stripes.push((lease.pack.stripe(), lease.stripe.clone()));
+            return change.holding(lease.pin.clone()).holding(self.pin.clone()).ending(self.write.clone());
+        }
         let (key, revision) = self.mark();
         let mut change = change.and(|batch| batch.expect::<Garbage>(&key, revision));
         if let Some((id, stripe)) = self.unrecorded.clone() {

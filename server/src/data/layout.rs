@@ -21,6 +21,11 @@ impl Layout {
         Self { k: code.k() as u64, bytes: stripe.bytes, cell_bytes: stripe.cell_bytes.into() }
     }
 
+    /// A pack is read as if it had one row. Its lanes then lie end to end, and no object crosses a cell.
+    pub fn of_pack(stripe: &Stripe, code: &Code) -> Self {
+        Self { cell_bytes: stripe.bytes / code.k() as u64, ..Self::of(stripe, code) }
+    }
+
     pub fn rows(&self) -> usize {
         self.bytes.div_ceil(self.k * self.cell_bytes) as usize
     }

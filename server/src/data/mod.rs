@@ -6,6 +6,7 @@
 mod deltas;
 mod error;
 mod layout;
+mod pack;
 mod patch;
 mod pieces;
 mod read;
@@ -13,6 +14,7 @@ mod write;
 
 pub use self::error::DataError;
 pub use self::layout::Layout;
+pub use self::pack::{MAX_PACK_ENTRIES, PackPolicy, Packer};
 pub use self::patch::Patcher;
 pub use self::read::{Contents, Fetcher, HedgePolicy, Reader, Router};
 pub use self::write::Writer;

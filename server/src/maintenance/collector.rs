@@ -4,24 +4,28 @@
 //! first, and the shards after them. So a crash in between leaves only shards that nothing names, which the sweeper
 //! finds.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fano_protocol::node::MAX_PAGE;
 use fano_protocol::{NodeId, ShardId, UploadId, now_ms};
-use futures::future::{join_all, ready, try_join_all};
-use futures::{Stream, StreamExt, TryStreamExt};
+use futures::future::{ready, try_join_all};
+use futures::{FutureExt, Stream, StreamExt, TryStreamExt};
 
+use super::deleting::delete_shards;
 use super::freeing::{Clearance, is_due};
-use crate::catalog::records::{Garbage, Retired, Stripe, UploadedPart};
+use super::packs::may_have_been_missed;
+use crate::catalog::records::{
+    Garbage, Pack, PackEntry, PackId, PackedGarbage, Retired, Slot, Stripe, UploadedPart,
+};
 use crate::catalog::{Batch, Catalog, CatalogError, Row, Span};
 use crate::cluster::Cluster;
 use crate::commit::Activities;
 use crate::replication::Replicator;
 use crate::runtime::{OnPanic, Pause, Progress, Worker};
 
-const MARKS_AT_ONCE: usize = 64;
+const MARKS_AT_ONCE: usize = 256;
+/// Each slot takes up to three writes of a batch.
+const SLOTS_AT_ONCE: usize = Batch::MAX_OPERATIONS / 3;
 const MIN_PAUSE: Duration = Duration::from_millis(250);
 const MAX_PAUSE: Duration = Duration::from_secs(60);
 
@@ -82,9 +86,20 @@ impl Collector {
             let Some(clearance) = self.clearance().await? else { return Ok(None) };
             marks.retain(|mark| clearance.covers_garbage(mark.key.0));
             collected += marks.len();
-            // Small objects leave a few shards each, so those of many marks are deleted together.
-            let unrecorded = try_join_all(marks.into_iter().map(|mark| self.collect_mark(mark))).await?;
-            self.delete(unrecorded.concat()).await;
+            let (mut slots, mut removals) = (Vec::new(), Vec::new());
+            for mark in marks {
+                match mark.record.packed {
+                    Some(PackedGarbage::Slot(slot)) => slots.push((mark, slot)),
+                    Some(PackedGarbage::Pack) => removals.push(self.collect_pack(mark).left_future()),
+                    None => removals.push(self.collect_mark(mark).right_future()),
+                }
+            }
+            slots.sort_by_key(|(_, slot)| slot.pack);
+            for some in slots.chunks(SLOTS_AT_ONCE) {
+                self.collect_slots(some).await?;
+            }
+            // Short stripes leave a few shards each, so those of many marks are deleted together.
+            self.delete(try_join_all(removals).await?.concat()).await;
         }
         Ok(Some(collected))
     }
@@ -135,13 +150,7 @@ impl Collector {
             if self.catalog.commit(guarded().delete_all(&page)).await?.is_none() {
                 return Ok(Vec::new());
             }
-            for row in &page {
-                unrecorded.extend(
-                    row.record
-                        .placements()
-                        .map(|(index, placement)| (placement.node, row.key.shard(index, placement.attempt))),
-                );
-            }
+            unrecorded.extend(page.iter().flat_map(|row| row.record.held_shards(row.key)));
         }
         if let (upload, None) = mark.key {
             self.remove_part_records(upload).await?;
@@ -160,21 +169,46 @@ impl Collector {
         Ok(())
     }
 
-    /// A node that is away or fails keeps its shards, until the sweeper finds them.
-    async fn delete(&self, shards: Unrecorded) {
-        let mut by_node = HashMap::<NodeId, Vec<ShardId>>::new();
-        for (node, shard) in shards {
-            by_node.entry(node).or_default().push(shard);
-        }
-        let deletions = by_node.into_iter().map(async |(node, shards)| {
-            let Some(node) = self.cluster.node(node).filter(|node| node.state.answers()) else { return };
-            for page in shards.chunks(MAX_PAGE) {
-                if self.cluster.delete_shards(&node.address, page).await.is_err() {
-                    return self.cluster.report_failure(node.address.id);
+    /// Removes the entries of packed objects with their marks, and counts their bytes as dead for the compactor.
+    async fn collect_slots(&self, marks: &[(Row<Garbage>, Slot)]) -> Result<(), CatalogError> {
+        let mut batch = Batch::new();
+        for same_pack in marks.chunk_by(|(_, a), (_, b)| a.pack == b.pack) {
+            let id = same_pack[0].1.pack;
+            // A pack that is retired has no record. One that is unsealed keeps all its entries, so that every attempt to
+            // seal it holds every object that a recovery might bring back.
+            if let Some(mut pack) = self.catalog.get::<Pack>(&id).await? {
+                if pack.record.seal.is_none() {
+                    continue;
                 }
+                let usage = &mut pack.record.usage;
+                usage.live_bytes = usage
+                    .live_bytes
+                    .saturating_sub(same_pack.iter().map(|(_, slot)| u64::from(slot.bytes)).sum());
+                usage.entries = usage.entries.saturating_sub(same_pack.len() as u64);
+                batch = batch.update(&pack);
             }
-        });
-        join_all(deletions).await;
+            for (mark, slot) in same_pack {
+                batch = batch
+                    .expect_unchanged(mark)
+                    .delete::<Garbage>(&mark.key)
+                    .delete::<PackEntry>(&slot.entry_key());
+            }
+        }
+        if batch.is_empty() { Ok(()) } else { self.catalog.commit(batch).await.map(drop) }
+    }
+
+    /// A pack's shards go only after its last entry, whose mark has waited for the readers of that object.
+    async fn collect_pack(&self, mark: Row<Garbage>) -> Result<Unrecorded, CatalogError> {
+        let id = PackId(mark.key.0);
+        if self.catalog.cursor(Span::<PackEntry>::under(&id)).next().await?.is_some() {
+            return Ok(Vec::new());
+        }
+        let shards = self.collect_mark(mark).await?;
+        Ok(if may_have_been_missed(&self.catalog, id).await? { Vec::new() } else { shards })
+    }
+
+    async fn delete(&self, shards: Unrecorded) {
+        delete_shards(&self.cluster, shards).await;
     }
 }
 

@@ -73,6 +73,9 @@ pub enum Fate {
     /// The stripe's record shows that the shard is of no use, so it is freed. It lost a race, or its node was away
     /// while it was patched or rebuilt.
     Superseded,
+    /// It is a copy of a lane whose pack has been sealed. It is freed once the replicas know of the seal, since a recovery
+    /// would otherwise look for the lanes.
+    Sealed,
     /// No stripe has the shard. Either its writer ended before the commit, or its object was deleted while its node was
     /// away. A missing record shows nothing, so it is freed only if no node's replica of the catalog names it either.
     Orphan,
@@ -94,6 +97,19 @@ pub fn fate(
         return if may_have_been_missed { Fate::Unexplained } else { Fate::Orphan };
     };
 
+    if stripe.is_unsealed {
+        return Fate::Keep;
+    } else if listed.id.lane().is_some() {
+        // A node that was away for the seal has no shard. Its lanes stand in for that until repair has made it.
+        return match stripe
+            .unusable_shards(|placement| reliability(placement) == Reliability::Proven)
+            .is_empty()
+        {
+            false => Fate::Keep,
+            true if may_have_been_missed => Fate::Unexplained,
+            true => Fate::Sealed,
+        };
+    }
     let index = listed.id.index();
     let named = stripe.shards.get(index).and_then(|shard| shard.placement);
     if named.is_some_and(|named| named.is(node, listed.id)) {
@@ -222,6 +238,31 @@ mod tests {
             let (stripe, horizon) =
                 (placed_on.map(|nodes| stripe(&nodes)), after_forced_recovery.then_some(upload));
             assert_eq!(fate(listed, node(2), stripe.as_ref(), horizon, |_| reliability), expected, "{case}");
+        }
+    }
+
+    #[test]
+    fn a_lane_stays_until_its_pack_is_sealed_and_whole() {
+        use Fate::*;
+        use Reliability::*;
+        let upload = UploadId::random();
+        let lane = ListedShard { id: upload.part(0).stripe(0).lane(0), ..listed(upload) };
+        for (case, is_unsealed, placed_on, reliability, horizon, expected) in [
+            ("the pack is unsealed", true, [1, 2, 3], Proven, None, Keep),
+            ("it is sealed", false, [1, 2, 3], Proven, None, Sealed),
+            ("it was sealed without this node", false, [1, 0, 3], Proven, None, Keep),
+            ("its nodes are unproven", false, [1, 2, 3], Unproven, None, Keep),
+            (
+                "a forced recovery may have missed its objects",
+                false,
+                [1, 2, 3],
+                Proven,
+                Some(upload),
+                Unexplained,
+            ),
+        ] {
+            let pack = Stripe { is_unsealed, ..stripe(&placed_on) };
+            assert_eq!(fate(&lane, node(2), Some(&pack), horizon, |_| reliability), expected, "{case}");
         }
     }
 }

@@ -112,6 +112,10 @@ impl Rebalancer {
     }
 
     async fn visit(&self, row: Row<Stripe>, balance: &Mutex<Balance>) -> Result<Tally, CatalogError> {
+        // A pack has no shards to move until it is sealed. A drain has it sealed at once, and makes another pass.
+        if row.record.is_unsealed {
+            return Ok(Tally::default());
+        }
         let codec = self.codecs.get(row.record.code).await?;
         let chosen = balance.lock().choose(&row.record, codec.code(), |node| self.cluster.state(node));
         let Some((index, target)) = chosen else {

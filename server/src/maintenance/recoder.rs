@@ -83,15 +83,16 @@ impl Recodes {
         self.catalog.scan(Span::<Recode>::all()).try_filter(|row| future::ready(row.record.running))
     }
 
-    /// The bucket's objects that have another code than this.
+    /// The bucket's objects that have yet to be moved to this code.
     fn pending(
         &self,
         bucket: &String,
         code: CodeId,
     ) -> impl Stream<Item = Result<Row<Object>, CatalogError>> + use<> {
+        let objects = self.objects.clone();
         self.catalog
             .scan(Span::<Object>::under(bucket))
-            .try_filter(move |row| future::ready(row.record.code != code))
+            .try_filter(move |row| future::ready(objects.needs_recoding(&row.record, code)))
     }
 
     async fn count_pending(&self, bucket: &String, code: CodeId) -> Result<Tally, CatalogError> {

@@ -14,7 +14,7 @@ use fano_protocol::node::{ListedShard, MAX_PAGE, NodeAddress};
 use fano_protocol::{NodeId, ShardId, UploadId};
 use futures::TryStreamExt;
 
-use super::freeing::{Fate, Reliability, fate, is_settled};
+use super::freeing::{Clearance, Fate, Reliability, fate, is_settled};
 use crate::catalog::records::{Placement, RecoveryHorizon, Retired, Shard, Stripe};
 use crate::catalog::{Batch, Catalog, CatalogError, Row, Span};
 use crate::cluster::Cluster;
@@ -169,14 +169,27 @@ impl Sweeper {
             // commit. So once the pin is seen to be gone, the catalog has the final word.
             let Some(pinned) = self.activities.pinned_anywhere().await? else { return Ok(()) };
             page.retain(|listed| is_settled(listed, &pinned, self.grace));
-            let mut superseded = Vec::new();
+            let (mut superseded, mut sealed) = (Vec::new(), Vec::new());
             for (id, fate) in self.judge(node.id, &page, sweep).await? {
                 match fate {
                     Fate::Superseded => superseded.push(id),
                     Fate::Orphan if sweep.orphans.len() < MAX_ORPHANS => sweep.orphans.push((node.id, id)),
+                    Fate::Sealed => sealed.push(id),
                     Fate::Unexplained => sweep.unexplained += 1,
                     Fate::Orphan | Fate::Keep | Fate::Adopt => {}
                 }
+            }
+            // A seal may have been committed since the pins were gathered, and be short of its replicas still.
+            if !sealed.is_empty()
+                && let Some(clearance) = Clearance::grant(
+                    self.activities.pinned_anywhere().await?,
+                    self.replicator.is_current(),
+                    sweep.may_free,
+                )
+            {
+                superseded.extend(
+                    sealed.into_iter().filter(|lane| clearance.covers_garbage(lane.stripe().upload())),
+                );
             }
             if sweep.may_free {
                 self.free(node, &superseded, sweep).await?;

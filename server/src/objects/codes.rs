@@ -68,6 +68,11 @@ impl Codes {
         self.cluster.shard_candidates(1).len() >= codec.code().n()
     }
 
+    /// Whether enough nodes are up for a pack of moved objects, which even a full node takes.
+    pub(super) fn has_nodes_for_a_move(&self, codec: &Codec) -> bool {
+        self.cluster.count_up_with_room(0) >= codec.code().n()
+    }
+
     async fn choose(&self, spec: &Spec) -> Result<Arc<Codec>, ObjectError> {
         let name = spec.to_string();
         let id = match self.recorded.get(&name) {

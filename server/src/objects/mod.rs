@@ -16,20 +16,21 @@ use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
 use std::sync::Arc;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use fano_protocol::UploadId;
 use fano_protocol::node::Purpose;
-use futures::Stream;
+use futures::{Stream, TryStreamExt, stream};
 use tokio::sync::{Mutex, MutexGuard};
 
 pub use self::codes::Codes;
 pub use self::error::ObjectError;
 pub use self::listing::{Listing, Page};
+pub use self::locate::LostPart;
 pub use self::patch::Patch;
 pub use self::recode::Setback;
-use crate::catalog::records::{Bucket, Garbage, Object, ObjectName};
+use crate::catalog::records::{Bucket, Garbage, Object, ObjectName, PackEntry};
 use crate::catalog::{Batch, Catalog, Codec, Row};
-use crate::commit::{Change, Committer, InFlight, Pin, Staged};
+use crate::commit::{Change, CommitError, Committer, InFlight, Pin, Staged};
 use crate::data::{Contents, DataError, Patcher, Reader, Writer};
 use crate::replication::Replicator;
 use crate::runtime::MAX_ATTEMPTS;
@@ -37,7 +38,7 @@ use crate::runtime::MAX_ATTEMPTS;
 /// These two are S3's limits.
 pub const MAX_OBJECT_BYTES: u64 = 5 << 40;
 pub const MAX_PARTS: u16 = 10_000;
-const NAME_LOCKS: usize = 1024;
+const NAME_LOCKS: usize = 8192;
 
 /// Decides, from the object that is there now, whether a write may go ahead.
 pub type Condition<'a> = &'a (dyn Fn(Option<&Object>) -> Result<(), ObjectError> + Sync);
@@ -90,13 +91,21 @@ impl Objects {
     }
 
     pub async fn open(&self, name: &ObjectName) -> Result<Opened, ObjectError> {
-        let object = self.head(name).await?;
+        self.pin(self.head(name).await?).await
+    }
+
+    async fn pin(&self, object: Object) -> Result<Opened, ObjectError> {
         let pin = self.in_flight.pin_at(object.upload, object.generation());
         Ok(Opened { codec: self.codes.get(object.code).await?, object: object.into(), pin })
     }
 
     pub async fn read(&self, opened: &Opened, range: Range<u64>) -> Result<Contents, ObjectError> {
         self.read_for(Purpose::Client, opened, range).await
+    }
+
+    /// The whole of a small object.
+    async fn read_whole(&self, purpose: Purpose, opened: &Opened) -> Result<BytesMut, ObjectError> {
+        Ok(self.read_for(purpose, opened, 0..opened.object.bytes()).await?.try_collect().await?)
     }
 
     async fn read_for(
@@ -109,9 +118,8 @@ impl Objects {
         Ok(self.reader.read(pin.clone(), codec.clone(), object.clone(), range, purpose).await?)
     }
 
-    /// Writes a client's bytes as a new part of `upload`. Nothing is visible until [`Objects::put`] or
-    /// [`Objects::add_part`] commits that part.
-    pub async fn stage<E: From<DataError>>(
+    /// Writes a client's bytes as a new part of `upload`. Nothing is visible until [`Objects::add_part`] commits it.
+    pub async fn stage_part<E: From<DataError>>(
         &self,
         upload: UploadId,
         codec: &Arc<Codec>,
@@ -119,6 +127,16 @@ impl Objects {
         body: impl Stream<Item = Result<Bytes, E>>,
     ) -> Result<Staged, E> {
         self.writer.write(upload.random_part(), codec, Purpose::Client, size_hint, body).await
+    }
+
+    /// Writes a client's bytes as a new upload. Nothing is visible until [`Objects::put`] commits it.
+    pub async fn stage<E: From<DataError>>(
+        &self,
+        codec: &Arc<Codec>,
+        size_hint: Option<u64>,
+        body: impl Stream<Item = Result<Bytes, E>>,
+    ) -> Result<Staged, E> {
+        self.writer.write_whole(UploadId::random(), codec, Purpose::Client, size_hint, body).await
     }
 
     /// Lets a conditional write fail before its body is sent. [`Objects::put`] checks again.
@@ -134,8 +152,30 @@ impl Objects {
         staged: &Staged,
         condition: Condition<'_>,
     ) -> Result<(), ObjectError> {
-        let names_the_part =
-            object.part_ids().all(|part| part == staged.upload().part(staged.extent().serial));
+        let outcome = self.put_as_staged(name, object, staged, condition).await;
+        let has_pack_failed = matches!(
+            outcome,
+            Err(ObjectError::Data(DataError::Commit(
+                CommitError::PackClosed | CommitError::NodesGone { .. }
+            )))
+        );
+        let Some(appended) = staged.appended().filter(|_| has_pack_failed) else { return outcome };
+        // Nothing was committed, and the client need not know. The object gets a stripe of its own instead.
+        let (codec, body) =
+            (self.codes.get(object.code).await?, stream::iter([Ok::<_, DataError>(appended.bytes.clone())]));
+        let staged = self.stage_part(object.upload, &codec, Some(object.bytes()), body).await?;
+        self.put_as_staged(name, &staged.as_contents_of(object), &staged, condition).await
+    }
+
+    async fn put_as_staged(
+        &self,
+        name: &ObjectName,
+        object: &Object,
+        staged: &Staged,
+        condition: Condition<'_>,
+    ) -> Result<(), ObjectError> {
+        let names_the_part = (object.upload, object.slot) == (staged.upload(), staged.slot())
+            && object.parts.iter().all(|part| part.extent.serial == staged.extent().serial);
         assert!(
             names_the_part && object.bytes() == staged.extent().bytes,
             "invariant 4: an object names what was written"
@@ -213,6 +253,13 @@ impl Objects {
             Some(new) => batch.put(name, new),
             None => batch.delete::<Object>(name),
         };
+        let batch = match new.and_then(|new| new.slot) {
+            Some(slot) => {
+                let ObjectName { bucket, key } = name.clone();
+                batch.put(&slot.entry_key(), &PackEntry { bucket, key, bytes: slot.bytes, crc: slot.crc })
+            }
+            None => batch,
+        };
         let change = Change::new(batch).at_distance(self.distance_to_replace(old.as_ref(), new).await?);
         let Some(old) = old else { return Ok(change) };
         assert!(
@@ -220,7 +267,7 @@ impl Objects {
             "invariant 7: no live object is marked as garbage"
         );
         Ok(change
-            .and(|batch| batch.put(&(old.upload, None), &Garbage::whole()))
+            .and(|batch| batch.put(&(old.upload, None), &Garbage::of_object(&old)))
             .holding(self.in_flight.pin(old.upload)))
     }
 

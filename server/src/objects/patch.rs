@@ -1,19 +1,20 @@
 //! Overwrites or appends a range of an object, in one commit.
 //!
-//! Bytes within the object change in their stripes. Bytes past its end become a part of their own.
+//! Bytes within the object change in their stripes. Bytes past its end become a part of their own. A packed
+//! object shares its stripe with others, and is small, so it is written anew.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use fano_protocol::node::Purpose;
-use fano_protocol::{PartId, now_ms};
+use fano_protocol::{PartId, UploadId, now_ms};
 use futures::stream;
 
 use super::{Condition, MAX_OBJECT_BYTES, MAX_PARTS, ObjectError, Objects};
 use crate::catalog::records::{Garbage, Object, ObjectName, Part};
 use crate::catalog::{Batch, Codec, Row};
-use crate::commit::Staged;
+use crate::commit::{CommitError, Staged};
 use crate::data::DataError;
 use crate::runtime::MAX_ATTEMPTS;
 
@@ -59,7 +60,11 @@ impl Objects {
         for attempt in 0..MAX_ATTEMPTS as u64 {
             let row = self.current(name).await?.ok_or(ObjectError::NoSuchObject)?;
             patch.check(&row.record)?;
-            if let Some(object) = self.try_patch(row, patch, &relabel).await? {
+            let patched = match row.record.slot {
+                Some(_) => self.try_rewrite(row, patch, &relabel).await?,
+                None => self.try_patch(row, patch, &relabel).await?,
+            };
+            if let Some(object) = patched {
                 return Ok(object);
             }
             // Without a random pause, of two servers that patch one object in step the same one would always lose.
@@ -95,11 +100,7 @@ impl Objects {
             extent: staged.extent(),
             checksum: None,
         }));
-        // A patched object counts as a multipart one whose checksums are unknown.
-        for (number, part) in (1..).zip(&mut object.parts) {
-            (part.number, part.checksum) = (number, None);
-        }
-        (object.checksum, object.modified_ms) = (None, now_ms());
+        note_patched(object);
         relabel(object);
 
         let change = change.and(|batch| batch.update(&row));
@@ -108,6 +109,36 @@ impl Objects {
             None => self.committer.commit(change).await?,
         };
         Ok(committed.then_some(row.record))
+    }
+
+    /// Returns `None` if the object has changed meanwhile, or its new pack was closed.
+    async fn try_rewrite(
+        &self,
+        row: Row<Object>,
+        patch: &Patch<'_>,
+        relabel: &impl Fn(&mut Object),
+    ) -> Result<Option<Object>, ObjectError> {
+        let source = self.pin(row.record.clone()).await?;
+        let old = self.read_whole(Purpose::Update, &source).await?.freeze();
+        let (start, end) = (patch.offset as usize, patch.offset as usize + patch.bytes.len());
+        let pieces = [old.slice(..start), patch.bytes.clone(), old.slice(end.min(old.len())..)];
+        let (length, body) = (end.max(old.len()) as u64, stream::iter(pieces.map(Ok::<_, DataError>)));
+        let staged = self
+            .writer
+            .write_whole(UploadId::random(), &source.codec, Purpose::Update, Some(length), body)
+            .await?;
+
+        let (name, mut object) = (row.key.clone(), staged.as_contents_of(&row.record));
+        note_patched(&mut object);
+        relabel(&mut object);
+        match self
+            .committer
+            .commit_staged(&staged, self.replacing(&name, Some(row), Some(&object)).await?)
+            .await
+        {
+            Err(CommitError::PackClosed) => Ok(None),
+            committed => Ok(committed?.then_some(object)),
+        }
     }
 
     async fn stage_tail(
@@ -137,4 +168,12 @@ impl Objects {
         }
         Err(ObjectError::Contended)
     }
+}
+
+/// A patched object counts as a multipart one whose checksums are unknown.
+fn note_patched(object: &mut Object) {
+    for (number, part) in (1..).zip(&mut object.parts) {
+        (part.number, part.checksum) = (number, None);
+    }
+    (object.checksum, object.modified_ms) = (None, now_ms());
 }

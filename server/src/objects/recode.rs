@@ -1,4 +1,4 @@
-//! Moves one object to another code while it is being served.
+//! Moves one object to another code, or to another pack, while it is being served.
 //!
 //! The object is read and written again as a new upload, which takes its place only if nobody has changed its bytes
 //! meanwhile. `maintenance/recoder.rs` goes through a bucket.
@@ -6,12 +6,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use fano_protocol::UploadId;
 use fano_protocol::node::Purpose;
+use fano_protocol::{CodeId, UploadId};
 use futures::TryStreamExt;
 
 use super::{ObjectError, Objects, Opened};
-use crate::catalog::records::{Garbage, Object, ObjectName, Part};
+use crate::catalog::records::{Garbage, Object, ObjectName, PackId, Part};
 use crate::catalog::{Batch, Codec, Revision};
 use crate::commit::{Change, CommitError, Staged};
 use crate::runtime::{MAX_ATTEMPTS, Throttle};
@@ -41,7 +41,16 @@ struct Rewritten {
 }
 
 impl Objects {
-    /// Returns the bytes that were moved, or `None` if the object is gone or has the code already.
+    /// Whether a recode has to move the object: it has another code, or belongs in a pack and is in none.
+    pub fn needs_recoding(&self, object: &Object, code: CodeId) -> bool {
+        object.code != code || (object.slot.is_none() && self.belongs_in_a_pack(object))
+    }
+
+    fn belongs_in_a_pack(&self, object: &Object) -> bool {
+        object.parts.len() == 1 && self.writer.should_pack(object.bytes())
+    }
+
+    /// Returns the bytes that were moved, or `None` if the object is gone or needs no recoding.
     pub async fn recode(
         &self,
         name: &ObjectName,
@@ -49,13 +58,41 @@ impl Objects {
         throttle: &Throttle,
     ) -> Result<Option<u64>, Setback> {
         let source = match self.open(name).await {
-            Ok(source) if source.object.code != codec.id => source,
+            Ok(source) if self.needs_recoding(&source.object, codec.id) => source,
             Ok(_) | Err(ObjectError::NoSuchObject | ObjectError::NoSuchBucket) => return Ok(None),
             Err(error) => return Err(error.into()),
         };
         let pin = self.in_flight.pin(UploadId::random());
-        let (upload, mark_key) = (pin.upload(), (pin.upload(), None));
-        let Rewritten { parts: staged, mark } = self.rewrite_parts(&source, upload, codec, throttle).await?;
+        let rewritten = match self.belongs_in_a_pack(&source.object) {
+            true => {
+                throttle.admit(source.object.bytes()).await;
+                self.rewrite_into_a_pack(&source, pin.upload(), codec).await?
+            }
+            false => self.rewrite_parts(&source, pin.upload(), codec, throttle).await?,
+        };
+        self.switch_over(name, &source, codec, rewritten).await
+    }
+
+    /// Moves the object to a new pack, if it is still in this one.
+    pub async fn repack(&self, name: &ObjectName, from: PackId) -> Result<(), Setback> {
+        let source = self.open(name).await?;
+        if source.object.slot.is_some_and(|slot| slot.pack == from) {
+            let rewritten = self.rewrite_into_a_pack(&source, UploadId::random(), &source.codec).await?;
+            self.switch_over(name, &source, &source.codec, rewritten).await?;
+        }
+        Ok(())
+    }
+
+    /// Commits the new contents, if the object still has the bytes of `source`.
+    async fn switch_over(
+        &self,
+        name: &ObjectName,
+        source: &Opened,
+        codec: &Codec,
+        Rewritten { parts: staged, mark }: Rewritten,
+    ) -> Result<Option<u64>, Setback> {
+        let last = staged.last().expect("an object has a part");
+        let (upload, mark_key) = (last.upload(), (last.upload(), None));
         let parts = source.object.parts.iter().zip(&staged);
         let parts =
             Vec::from_iter(parts.map(|(part, staged)| Part { extent: staged.extent(), ..part.clone() }));
@@ -66,7 +103,11 @@ impl Objects {
             let has_the_same_bytes =
                 row.record.upload == source.object.upload && row.record.etag == source.object.etag;
             if !has_the_same_bytes {
-                return if row.record.code == codec.id { Ok(None) } else { Err(Setback::Overtaken) };
+                return if self.needs_recoding(&row.record, codec.id) {
+                    Err(Setback::Overtaken)
+                } else {
+                    Ok(None)
+                };
             }
             // Sound shards are never given up for a stripe that is short of one.
             if !staged.iter().all(|part| self.committer.is_whole(part)) {
@@ -78,16 +119,31 @@ impl Objects {
                 code: codec.id,
                 parts: parts.clone(),
                 patched: Default::default(),
+                slot: last.slot(),
                 ..row.record.clone()
             };
             let change = self.replacing(name, Some(row), Some(&object)).await?;
             let change =
                 change.and(|batch| batch.expect::<Garbage>(&mark_key, mark).delete::<Garbage>(&mark_key));
-            if self.committer.commit_staged(staged.last().expect("an object has a part"), change).await? {
+            if self.committer.commit_staged(last, change).await? {
                 return Ok(Some(object.bytes()));
             }
         }
         Err(ObjectError::Contended.into())
+    }
+
+    async fn rewrite_into_a_pack(
+        &self,
+        source: &Opened,
+        upload: UploadId,
+        codec: &Arc<Codec>,
+    ) -> Result<Rewritten, Setback> {
+        if !self.codes.has_nodes_for_a_move(codec) {
+            return Err(Setback::Degraded);
+        }
+        let bytes = self.read_whole(Purpose::Move, source).await?.freeze();
+        let staged = self.writer.pack(upload, codec, Purpose::Move, bytes).await.ok_or(Setback::Degraded)?;
+        Ok(Rewritten { parts: vec![staged], mark: None })
     }
 
     /// The parts keep their sizes, so that ETags and checksums stay true.

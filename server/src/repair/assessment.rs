@@ -80,9 +80,13 @@ impl<'a> Assessor<'a> {
     }
 
     pub fn is_lost(&mut self, stripe: &Stripe, codec: &Codec) -> bool {
+        self.margin(codec, self.gone(stripe)).is_none()
+    }
+
+    /// The shards that cannot be read unless a dead node returns.
+    pub fn gone(&self, stripe: &Stripe) -> ShardSet {
         let is_there = |node| self.nodes.living.contains(&node) || self.nodes.readable.contains(&node);
-        let gone = stripe.unusable_shards(|placement| !placement.damaged && is_there(placement.node));
-        self.margin(codec, gone).is_none()
+        stripe.unusable_shards(|placement| !placement.damaged && is_there(placement.node))
     }
 
     /// How many more losses a stripe without these shards is sure to survive, or `None` if it cannot be read.

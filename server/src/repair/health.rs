@@ -16,6 +16,7 @@ use super::queue::Queue;
 use crate::catalog::records::{Garbage, Stripe};
 use crate::catalog::{Catalog, CatalogError, Codecs, Cursor, Revision, Row, Span};
 use crate::cluster::{Cluster, Peers, Zones};
+use crate::objects::LostPart;
 
 /// One scan queues this many stripes for repair. The next scan finds any more.
 const MAX_QUEUED: usize = 200_000;
@@ -98,14 +99,19 @@ impl HealthScanner {
         .await
     }
 
-    /// Each part that has a lost stripe, and how many it has.
-    pub async fn lost_parts(&self) -> Result<HashMap<PartId, u64>, CatalogError> {
+    /// Each part that has a lost stripe.
+    pub async fn lost_parts(&self) -> Result<HashMap<PartId, LostPart>, CatalogError> {
         self.cluster.catch_up().await?;
         let (nodes, mut stripes, mut lost) = (self.node_sets(), live_stripes(&self.catalog), HashMap::new());
         let mut assessor = Assessor::new(&nodes);
         while let Some(row) = stripes.try_next().await? {
             if assessor.is_lost(&row.record, &*self.codecs.get(row.record.code).await?) {
-                *lost.entry(row.key.part()).or_default() += 1;
+                let part: &mut LostPart = lost.entry(row.key.part()).or_default();
+                *part = LostPart {
+                    stripes: part.stripes + 1,
+                    gone: assessor.gone(&row.record),
+                    is_unsealed: row.record.is_unsealed,
+                };
             }
         }
         Ok(lost)

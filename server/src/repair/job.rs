@@ -96,6 +96,9 @@ impl Repairer {
         if lost.is_empty() {
             return Ok(true);
         }
+        if row.record.is_unsealed {
+            return Err(Blocked::Unsealed);
+        }
         let codec = self.codecs.get(row.record.code).await?;
         let targets = self.targets(&row.record, &codec, &lost, &failed.targets)?;
         let can_help = |placement: Placement| {

@@ -24,6 +24,8 @@ pub enum Blocked {
     NoHelpers,
     #[error("helpers or targets keep failing")]
     KeepsFailing,
+    #[error("a pack is sealed before it is repaired, and that takes enough of its nodes")]
+    Unsealed,
     #[error("{0}")]
     Catalog(String),
 }

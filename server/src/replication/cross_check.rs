@@ -14,7 +14,9 @@ use tokio::sync::{Mutex, MutexGuard};
 
 use super::newest::{NewestReplicas, NodeFailure};
 use super::replica::{Replica, replica_at};
-use crate::catalog::records::{Bucket, CodeRecord, Garbage, Object};
+use crate::catalog::records::{
+    Bucket, CodeRecord, Garbage, Object, Pack, PackEntry, PackId, RecoveryHorizon, Slot, Stripe,
+};
 use crate::catalog::{Catalog, CatalogError, Row, Span, Table};
 use crate::cluster::{Cluster, Node};
 
@@ -162,18 +164,19 @@ impl CrossChecker {
             .await
     }
 
-    /// An object cannot be read without the records of its bucket and its code, and neither is deleted before it.
+    /// An object cannot be read without the records of its bucket, its code and its pack, and none is deleted before it.
     async fn check_parents(
         &self,
         row: &Row<Object>,
-        sound_parents: &mut HashSet<(String, CodeId)>,
+        sound_parents: &mut HashSet<(String, CodeId, Option<PackId>)>,
     ) -> Result<Finding, CatalogError> {
-        let parents = (row.key.bucket.clone(), row.record.code);
+        let parents = (row.key.bucket.clone(), row.record.code, row.record.slot.map(|slot| slot.pack));
         if sound_parents.contains(&parents) {
             return Ok(Finding::Agreed);
         }
         if self.catalog.get::<Bucket>(&parents.0).await?.is_some()
             && self.catalog.get::<CodeRecord>(&parents.1).await?.is_some()
+            && self.has_records_of(parents.2).await?
         {
             sound_parents.insert(parents);
             return Ok(Finding::Agreed);
@@ -182,6 +185,23 @@ impl CrossChecker {
         let is_unchanged =
             self.catalog.get::<Object>(&row.key).await?.is_some_and(|now| now.revision == row.revision);
         Ok(if is_unchanged { Finding::Hole } else { Finding::Agreed })
+    }
+
+    async fn has_records_of(&self, pack: Option<PackId>) -> Result<bool, CatalogError> {
+        let Some(pack) = pack else { return Ok(true) };
+        Ok(self.catalog.get::<Pack>(&pack).await?.is_some()
+            && self.catalog.get::<Stripe>(&pack.stripe()).await?.is_some())
+    }
+
+    /// Whether the catalog shows if a slot is in use. A pack's shards do not, since they outlive many of its objects.
+    async fn is_slot_in_use(&self, slot: Slot) -> Result<Option<bool>, CatalogError> {
+        if self.catalog.get::<PackEntry>(&slot.entry_key()).await?.is_some() {
+            return Ok(Some(true));
+        }
+        let horizon = self.catalog.get::<RecoveryHorizon>(&()).await?;
+        let has_all_entries = self.catalog.get::<Stripe>(&slot.pack.stripe()).await?.is_some()
+            && horizon.is_none_or(|horizon| slot.pack.0 > horizon.record.upload);
+        Ok(has_all_entries.then_some(false))
     }
 
     /// Looks for the reason why the catalog did not have what this replica says.
@@ -227,14 +247,21 @@ impl CrossChecker {
     /// outlive all that knew of it. Its replica then looks like a hole, but names shards that are gone.
     async fn has_its_shards(&self, object: &Object, witnesses: &[Heartbeat]) -> Result<bool, SyncError> {
         let Some(stripe) = object.part_ids().next().map(|part| part.stripe(0)) else { return Ok(false) };
-        let mut found = BTreeSet::new();
+        if let Some(slot) = object.slot
+            && let Some(is_in_use) = self.is_slot_in_use(slot).await?
+        {
+            return Ok(is_in_use);
+        }
+        let own_lane = object.slot.map(|slot| stripe.lane(slot.lane.into()));
+        let (mut found, mut copies_of_its_lane) = (BTreeSet::new(), 0);
         for Heartbeat { node, .. } in witnesses {
             let page = self.cluster.list_shards(node, Some(stripe.shard(0, 0))).await;
             let ids = page.map_err(|error| (node.clone(), error))?.into_iter().map(|listed| listed.id);
-            found.extend(ids.filter(|id| id.stripe() == stripe).map(|id| id.index()));
+            copies_of_its_lane += ids.clone().filter(|&id| Some(id) == own_lane).count();
+            found.extend(ids.filter(|id| id.stripe() == stripe && id.lane().is_none()).map(|id| id.index()));
         }
         let code = self.catalog.get::<CodeRecord>(&object.code).await?;
-        Ok(found.len() >= code.map_or(1, |code| code.record.k.into()))
+        Ok(copies_of_its_lane > 1 || found.len() >= code.map_or(1, |code| code.record.k.into()))
     }
 }
 

@@ -7,20 +7,27 @@ use std::time::Duration;
 use fano_client::{NodeClient, NodeError};
 use fano_protocol::node::NodeAddress;
 use futures::StreamExt;
+use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
+use tokio::sync::oneshot;
 
 use super::quorum::{may_leave_stragglers, replicas_for, write_quorum};
 use super::replica::{Replica, replica_at};
 use super::roster::Roster;
 use crate::catalog::{Batch, Catalog, CatalogError, ReplicatedWrite, Replication, Revision};
 use crate::cluster::{Cluster, MIN_REPLICAS};
-use crate::runtime::Signal;
+use crate::runtime::{Groups, Lead, Signal};
 
 /// After this long without enough answers, another node is asked as well.
 const HEDGE_DELAY: Duration = Duration::from_secs(1);
+/// Larger changes gain nothing from a group, and together could be more than a node takes in one request.
+const MAX_GROUPED_BYTES: usize = 8 << 10;
+const MAX_GROUP: usize = 256;
+/// A group that takes longer than this no longer holds up the next.
+const GROUP_PATIENCE: Duration = Duration::from_millis(50);
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub enum ReplicationError {
     #[error("too few nodes are up to keep a copy of the catalog's record of this change")]
     TooFewNodes,
@@ -36,6 +43,7 @@ pub struct Replicator {
     catalog: Catalog,
     cluster: Arc<Cluster>,
     client: NodeClient,
+    groups: Groups<(Pending, oneshot::Sender<Outcome>)>,
     /// Raised by a change that may have got fewer replicas than it should.
     shortfalls: Signal,
     /// `None` until anti-entropy has finished once, since the last run of the server may have left anything half done.
@@ -45,6 +53,16 @@ pub struct Replicator {
     /// How many changes to the nodes there had been when this server last sent the roster round.
     roster_sent_at: tokio::sync::Mutex<Option<u64>>,
 }
+
+/// A batch, and what the nodes must have of it once it is committed.
+struct Pending {
+    batch: Batch,
+    writes: Vec<ReplicatedWrite>,
+    replicas: usize,
+    quorum: usize,
+}
+
+type Outcome = Result<Option<Revision>, ReplicationError>;
 
 /// What had happened when the last complete round of anti-entropy began. That round has made all of it good.
 #[derive(Clone, Copy)]
@@ -60,6 +78,7 @@ impl Replicator {
             catalog,
             cluster,
             client,
+            groups: Groups::default(),
             shortfalls: Signal::default(),
             synced: Mutex::default(),
             awaits_absentees: Mutex::default(),
@@ -67,14 +86,13 @@ impl Replicator {
         }
     }
 
-    /// Commits `batch`, and returns once what it changed is durable on a quorum of nodes. Returns false if one of its
+    /// Commits `batch`, and returns once what it changed is durable on a quorum of nodes. Returns `None` if one of its
     /// checks failed. `distance` is that of the code of any object in the batch.
     ///
     /// The caller must not cancel this. A commit that landed would then lack its replicas, and nobody would know.
-    pub async fn commit(&self, batch: Batch, distance: usize) -> Result<bool, ReplicationError> {
-        let (writes, replicas, width) =
-            (batch.replicated_writes(), replicas_for(distance), self.cluster.width());
-        let quorum = write_quorum(replicas, width);
+    pub async fn commit(self: &Arc<Self>, batch: Batch, distance: usize) -> Outcome {
+        let (writes, replicas) = (batch.replicated_writes(), replicas_for(distance));
+        let quorum = write_quorum(replicas, self.cluster.width());
         // Refusing before the commit leaves nothing behind, which a refusal after it cannot promise.
         if !writes.is_empty() {
             self.cluster.until_heard_from(replicas).await;
@@ -82,39 +100,80 @@ impl Replicator {
                 return Err(ReplicationError::TooFewNodes);
             }
         }
-
-        let committed = self.catalog.commit(batch).await;
-        let may_have_landed = committed.as_ref().is_err_and(|error| !error.is_full());
-        if may_have_landed {
+        let is_small = |write: &ReplicatedWrite| {
+            write.replication == Replication::ByCode
+                && write.value.as_ref().map_or(0, Vec::len) <= MAX_GROUPED_BYTES
+        };
+        let may_join_a_group = matches!(&writes[..], [write] if is_small(write));
+        let pending = Pending { batch, writes, replicas, quorum };
+        if !may_join_a_group {
+            return self.commit_together(vec![pending]).await.remove(0);
+        }
+        let (done, outcome) = oneshot::channel();
+        if let Some(lead) = self.groups.join((pending, done)) {
+            tokio::spawn(self.clone().commit_groups(lead));
+        }
+        outcome.await.unwrap_or_else(|_| {
             self.shortfalls.raise();
-        }
-        let Some(revision) = committed? else { return Ok(false) };
-
-        for write in writes {
-            if self.replicate(write, revision, replicas.min(width), quorum).await < quorum {
-                return Err(ReplicationError::Unconfirmed);
-            }
-        }
-        Ok(true)
+            Err(ReplicationError::Unconfirmed)
+        })
     }
 
-    /// Returns how many nodes have the replica. If that is fewer than should, anti-entropy is told.
-    async fn replicate(
-        &self,
-        write: ReplicatedWrite,
-        revision: Revision,
-        replicas: usize,
-        quorum: usize,
-    ) -> usize {
-        let holders = self.cluster.replica_holders(&write.key);
-        let is_for_every_node = write.replication != Replication::ByCode;
-        let wanted = if is_for_every_node { holders.len() } else { replicas };
+    async fn commit_groups(self: Arc<Self>, mut lead: Lead<(Pending, oneshot::Sender<Outcome>)>) {
+        while let Some(mut waiting) = lead.next().await {
+            let mut committing = Vec::new();
+            while !waiting.is_empty() {
+                let (group, callers): (Vec<_>, Vec<_>) =
+                    waiting.drain(..waiting.len().min(MAX_GROUP)).unzip();
+                let replicator = self.clone();
+                committing.push(tokio::spawn(async move {
+                    let outcomes = replicator.commit_together(group).await;
+                    callers.into_iter().zip(outcomes).for_each(|(caller, outcome)| _ = caller.send(outcome));
+                }));
+            }
+            _ = tokio::time::timeout(GROUP_PATIENCE, join_all(committing)).await;
+        }
+    }
+
+    /// Each batch succeeds or fails by itself. They share the catalog's sync, and their records go to the same few
+    /// nodes, in one request and one sync each.
+    async fn commit_together(&self, mut group: Vec<Pending>) -> Vec<Outcome> {
+        let batches = group.iter_mut().map(|pending| std::mem::take(&mut pending.batch));
+        let committed = self.catalog.commit_each(batches.collect()).await;
+        let (mut replicas, mut wanted, mut quorum, mut is_for_every_node) = (Vec::new(), 0, 0, false);
+        for (pending, outcome) in group.iter_mut().zip(&committed) {
+            match outcome {
+                Ok(Some(revision)) => {
+                    (wanted, quorum) = (wanted.max(pending.replicas), quorum.max(pending.quorum));
+                    for write in pending.writes.drain(..) {
+                        is_for_every_node |= write.replication != Replication::ByCode;
+                        replicas.push(replica_at(&self.cluster, *revision, write.key, write.value));
+                    }
+                }
+                // The commit may have landed.
+                Err(error) if !error.is_full() => self.shortfalls.raise(),
+                Ok(None) | Err(_) => {}
+            }
+        }
+        let wanted = (!is_for_every_node).then(|| wanted.min(self.cluster.width()));
+        let stored =
+            if replicas.is_empty() { usize::MAX } else { self.replicate(&replicas, wanted, quorum).await };
+        let conclude = |(pending, outcome): (Pending, Result<_, CatalogError>)| match outcome? {
+            Some(_) if stored < pending.quorum => Err(ReplicationError::Unconfirmed),
+            revision => Ok(revision),
+        };
+        group.into_iter().zip(committed).map(conclude).collect()
+    }
+
+    /// Sends the replicas to `wanted` nodes, or without a number to all. Returns how many have them. If that is fewer
+    /// than should, anti-entropy is told.
+    async fn replicate(&self, replicas: &[Replica], wanted: Option<usize>, quorum: usize) -> usize {
+        let holders = self.cluster.replica_holders(&replicas[0].key);
         self.send_roster_if_changed(&holders).await;
-        let replica = replica_at(&self.cluster, revision, write.key, write.value);
-        let stored = self.spread(&[replica], &holders, wanted).await;
-        // A suspect node may not have been among the holders, and every node should have this record.
-        let may_have_missed_a_node = is_for_every_node && self.cluster.has_suspects();
-        if stored < wanted.max(quorum) || may_have_missed_a_node {
+        let stored = self.spread(replicas, &holders, wanted.unwrap_or(holders.len())).await;
+        // A suspect node may not have been among the holders, and every node should have these records.
+        let may_have_missed_a_node = wanted.is_none() && self.cluster.has_suspects();
+        if stored < wanted.unwrap_or(holders.len()).max(quorum) || may_have_missed_a_node {
             self.shortfalls.raise();
         }
         stored

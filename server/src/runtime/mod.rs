@@ -1,11 +1,13 @@
 //! The means by which the other layers schedule and bound their work. Nothing here knows about storage.
 
 mod budget;
+mod groups;
 mod signal;
 mod throttle;
 mod worker;
 
 pub use self::budget::{Busy, MemoryBudget, Reservation, SocketBudget, WriteBudget};
+pub use self::groups::{Groups, Lead};
 pub use self::signal::Signal;
 pub use self::throttle::Throttle;
 pub use self::worker::{OnPanic, Pause, Progress, Worker};

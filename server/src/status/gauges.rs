@@ -18,6 +18,7 @@ pub struct Gauges {
     degraded_stripes: IntGauge,
     lost_stripes: IntGauge,
     exposed_stripes: IntGauge,
+    unsealed_packs: IntGauge,
     replicated: IntGauge,
     used_bytes: IntGauge,
     limit_bytes: IntGauge,
@@ -52,6 +53,10 @@ impl Gauges {
                 "fano_zone_exposed_stripes",
                 "Stripes that the loss of one zone would make unreadable",
             ),
+            unsealed_packs: gauge(
+                "fano_unsealed_packs",
+                "Packs whose objects are still kept as copies, and not as parity",
+            ),
             replicated: gauge(
                 "fano_catalog_mirrored",
                 "1 while every record of the catalog has its replicas on the nodes",
@@ -85,6 +90,10 @@ impl Gauges {
         self.limit_bytes.set(catalog.limit_bytes as i64);
         self.refusing.set(is_refusing.into());
         self.is_leader.set(is_leader.into());
+    }
+
+    pub fn show_unsealed_packs(&self, packs: i64) {
+        self.unsealed_packs.set(packs);
     }
 
     pub fn show_replication(&self, is_complete: bool) {

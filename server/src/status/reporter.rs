@@ -7,11 +7,14 @@ use fano_daemon::metrics::Registry;
 use fano_daemon::uncancellable;
 use fano_protocol::admin::{NodeState, Status, WorkerState, WorkerStatus};
 use fano_protocol::peer::Health;
+use futures::future::join;
+use futures::{TryFutureExt, TryStreamExt};
 
 use super::data::DataHealth;
 use super::gauges::Gauges;
 use super::nodes::describe_nodes;
-use crate::catalog::{Catalog, CatalogError};
+use crate::catalog::records::Unsealed;
+use crate::catalog::{Catalog, CatalogError, Span};
 use crate::cluster::{Cluster, JoinError, Peers};
 use crate::runtime::Progress;
 
@@ -103,7 +106,9 @@ impl Reporter {
         if self.peers.is_leader() {
             self.gauges.show_replication(self.data.is_fully_replicated());
         }
-        _ = tokio::time::timeout(SCRAPE_PATIENCE, self.health()).await;
+        let packs = self.catalog.scan(Span::<Unsealed>::all()).try_fold(0, async |packs, _| Ok(packs + 1));
+        let packs = packs.map_ok(|packs| self.gauges.show_unsealed_packs(packs));
+        _ = tokio::time::timeout(SCRAPE_PATIENCE, join(packs, self.health())).await;
     }
 
     /// Asks the leader, so that only one server scans the catalog. This goes on if the caller leaves, so that even a

@@ -27,7 +27,10 @@ pub async fn inflict(fault: CatalogFault, cluster: &mut Cluster, run: &Run, rng:
     let log = cluster.server.dir.join("catalog/db");
     match fault {
         CatalogFault::RestoreCatalog => cluster.server.restore(&backup),
-        CatalogFault::RotCatalog => flip_bits(&log, 4, rng),
+        CatalogFault::RotCatalog => {
+            flip_bits(&log, 4, rng);
+            flip_bits(&log.with_file_name("journal"), 100, rng);
+        }
         CatalogFault::CutCatalogShort => {
             let log = File::options().write(true).open(log).unwrap();
             log.set_len(rng.u64(..log.metadata().unwrap().len())).unwrap();

@@ -27,7 +27,9 @@ fn contents(value: u64) -> (Bytes, usize) {
     let (length, kept) = match upload % 256 {
         0 => (6 * MIB, 0),
         1..6 => (200 * KIB, 800 * KIB),
-        6..64 => (40 * KIB, 0),
+        // These are too large for a pack, and their shards go into segments.
+        6..24 => (40 * KIB, 260 * KIB),
+        24..64 => (40 * KIB, 0),
         _ => (100, 0),
     };
     let patched = random_bytes(length + (upload % 97 + if kept == 0 { patches } else { 0 }) as usize, value);

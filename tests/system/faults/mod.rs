@@ -10,6 +10,7 @@ mod history;
 mod load;
 mod victims;
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
@@ -79,7 +80,16 @@ pub async fn check(ground: Ground) {
     };
     let mut faults = [OF_PROCESSES, OF_NODES, more_faults].concat();
     let catalog = etcd.as_ref().map(Etcd::address);
-    let mut flags = vec!["--gc-grace", "1s", "--upload-expiry", "1h", "--scrub-bandwidth", "unlimited"];
+    let mut flags = vec![
+        "--gc-grace",
+        "1s",
+        "--seal-after",
+        "1s",
+        "--upload-expiry",
+        "1h",
+        "--scrub-bandwidth",
+        "unlimited",
+    ];
     flags.extend(catalog.iter().flat_map(|catalog| ["--catalog", catalog, "--roles", "gateway"]));
     let setup =
         Setup { nodes: 12, code: CODES[0], dead_after: "2s", server_flags: &flags, ..Setup::default() };
@@ -174,16 +184,23 @@ async fn expect_no_shard_missing_or_orphaned(cluster: &Cluster) {
     for (key, upload) in uploads.values("Key").iter().zip(uploads.values("UploadId")) {
         cluster.s3.ask(&format!("DELETE b00/{key}?uploadId={upload}"), &[]).await.expect(204);
     }
-    let (mut stripes, mut files) = (0, 0);
-    for key in cluster.s3.get("b00").await.values("Key") {
-        for stripe in cluster.admin.locate("b00", &key).await.unwrap().stripes {
-            stripes += 1;
-            files += stripe.shards.iter().filter(|shard| shard.bytes > 4096).count();
-        }
-    }
+    // Compaction may still be moving objects, so the stripes are looked up anew each time.
+    let mut stripes = 0;
     eventually("no shard is orphaned", async || {
-        let on_disk = (0..cluster.nodes.len()).map(|node| cluster.payload_files(node).len()).sum::<usize>();
-        (cluster.node_total("fano_node_shards").await, on_disk) == (SHARDS * stripes, files)
+        let mut named = BTreeSet::new();
+        for key in cluster.s3.get("b00").await.values("Key") {
+            named.extend(
+                cluster.admin.locate("b00", &key).await.unwrap().stripes.iter().map(|stripe| stripe.id),
+            );
+        }
+        stripes = named.len() as u64;
+        let mut has_strays = false;
+        for node in 0..cluster.nodes.len() {
+            has_strays |= !cluster.shards_with_files(node).is_subset(&cluster.inventory(node).await);
+        }
+        !has_strays
+            && (cluster.node_total("fano_node_shards").await, cluster.status().await.stripes.total)
+                == (SHARDS * stripes, stripes)
     })
     .await;
     assert_eq!(cluster.expect_whole_on_disk().await, SHARDS * stripes);

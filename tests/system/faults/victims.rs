@@ -145,7 +145,7 @@ impl Victims {
             }
             Fault::RemoveFiles => {
                 let removed = files.iter().filter(|file| fs::remove_file(file).is_ok());
-                let ids = removed.map(|file| file.file_name().unwrap().to_str().unwrap().parse().unwrap());
+                let ids = removed.filter_map(|file| file.file_name()?.to_str()?.parse().ok());
                 self.remedies.push(Remedy::AwaitRebuilding(place, ids.collect()));
             }
             Fault::RotFiles => {
@@ -155,6 +155,7 @@ impl Victims {
             Fault::RotRecords => {
                 node.kill();
                 flip_bits(&node.dir.join("db/db"), 4, rng);
+                flip_bits(&node.dir.join("db/journal"), 100, rng);
                 if let Err(refusal) = node.try_start() {
                     assert!(refusal.contains("filled anew"), "{refusal}");
                     node.wipe();

@@ -21,6 +21,8 @@ pub struct Setup<'a> {
     pub nodes: usize,
     pub code: &'a str,
     pub dead_after: &'a str,
+    /// Off for tests that are about the stripes of small objects, which release 4bcfc28 and `--pack-max 0` write.
+    pub packs: bool,
     pub server_flags: &'a [&'a str],
     pub node_flags: &'a [&'a str],
     /// Credentials and no anonymous access.
@@ -37,6 +39,7 @@ impl Default for Setup<'_> {
             nodes: 5,
             code: "rs:2,2",
             dead_after: "10m",
+            packs: true,
             server_flags: &[],
             node_flags: &[],
             locked: false,
@@ -61,6 +64,10 @@ pub struct Cluster {
 }
 
 impl Setup<'_> {
+    pub fn unpacked() -> Self {
+        Self { packs: false, ..Self::default() }
+    }
+
     /// Starts everything, and makes the bucket `b00`.
     pub async fn start(self) -> Cluster {
         let cluster = self.start_in(tempfile::tempdir().unwrap()).await;
@@ -79,6 +86,11 @@ impl Setup<'_> {
             ("FANO_ADMIN_TOKEN", ADMIN_TOKEN.into())
         } else {
             ("FANO_ANONYMOUS", "true".into())
+        });
+        variables.push(if self.packs {
+            ("FANO_SEAL_AFTER", "300ms".into())
+        } else {
+            ("FANO_PACK_MAX", "0".into())
         });
         let authority = self.tls.then(|| issue_certificates(dir.path(), &host));
         for (name, file) in

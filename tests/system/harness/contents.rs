@@ -1,11 +1,13 @@
 //! Putting objects into a cluster, and checking that they are all there.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use bytes::Bytes;
+use fano_protocol::ShardId;
 use futures::{StreamExt, stream};
 
-use super::{Cluster, eventually, random_bytes};
+use super::{Cluster, eventually, flip_bit_at, random_bytes};
 
 /// Paths, and what was stored there.
 pub type Stored = Vec<(String, Bytes)>;
@@ -74,14 +76,53 @@ impl Cluster {
         scrub.shards_checked
     }
 
-    /// The payload files of a node.
+    /// The payload files of a node: those of large shards and of lanes, and the segments that other shards share.
     pub fn payload_files(&self, node: usize) -> Vec<PathBuf> {
         let entries =
             |dir: PathBuf| std::fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path());
         entries(self.nodes[node].dir.join("payloads")).flat_map(entries).collect()
     }
 
-    /// The file of a shard of an object's first stripe.
+    /// The shards and lanes that have files of their own on the node.
+    pub fn shards_with_files(&self, node: usize) -> BTreeSet<ShardId> {
+        self.payload_files(node).iter().filter_map(|file| file.file_name()?.to_str()?.parse().ok()).collect()
+    }
+
+    /// Flips a bit near the start of a shard of an object's first stripe, in its file or in its segment.
+    pub async fn rot_shard(&self, path: &str, shard: usize) {
+        let (bucket, key) = path.split_once('/').unwrap();
+        let stripe = self.admin.locate(bucket, key).await.unwrap().stripes[0].id;
+        let (name, id) =
+            (format!("{stripe}{shard:04x}"), [stripe.as_bytes(), &(shard as u16).to_be_bytes()].concat());
+        let place_in = |file: &PathBuf| match file.file_name().unwrap().to_string_lossy().starts_with(&name) {
+            true => Some(0),
+            // In a segment, the shard's id is in the header before it.
+            false => std::fs::read(file)
+                .ok()?
+                .windows(id.len())
+                .rposition(|bytes| bytes == id)
+                .map(|header| header + 1000),
+        };
+        let files = self.payload_files(self.holders(path).await[0][shard]);
+        let (file, place) = files.iter().find_map(|file| Some((file, place_in(file)?))).unwrap();
+        flip_bit_at(file, place as u64, 0);
+    }
+
+    /// Flips a bit in every block of the node's payload files.
+    pub fn rot_payloads(&self, node: usize) {
+        for file in self.payload_files(node) {
+            (2000..file.metadata().unwrap().len())
+                .step_by(4096)
+                .for_each(|place| flip_bit_at(&file, place, 0));
+        }
+    }
+
+    pub async fn until_sealed(&self) {
+        eventually("every pack is sealed", async || self.server_metric("fano_unsealed_packs").await == 0)
+            .await;
+    }
+
+    /// The file of a shard of an object's first stripe. The shard must be too large for a segment.
     pub async fn shard_file(&self, path: &str, shard: usize) -> PathBuf {
         let (bucket, key) = path.split_once('/').unwrap();
         let prefix = format!("{}{shard:04x}", self.admin.locate(bucket, key).await.unwrap().stripes[0].id);

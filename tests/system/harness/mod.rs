@@ -61,12 +61,18 @@ pub fn copy_folder(from: &Path, to: &Path) {
 
 /// In place. A file that is gone or empty is passed over.
 pub fn flip_bits(file: &Path, count: usize, rng: &mut fastrand::Rng) {
+    if let Ok(length @ 1..) = file.metadata().map(|file| file.len()) {
+        (0..count).for_each(|_| flip_bit_at(file, rng.u64(..length), rng.u8(..8)));
+    }
+}
+
+/// A file that is gone or too short is passed over.
+pub fn flip_bit_at(file: &Path, place: u64, bit: u8) {
     use std::os::unix::fs::FileExt;
-    let Ok(file) = std::fs::File::options().read(true).write(true).open(file) else { return };
-    let length = file.metadata().unwrap().len();
-    for _ in (0..count).filter(|_| length > 0) {
-        let (place, mut byte) = (rng.u64(..length), [0]);
-        file.read_exact_at(&mut byte, place).unwrap();
-        file.write_all_at(&[byte[0] ^ 1 << rng.u8(..8)], place).unwrap();
+    let mut byte = [0];
+    if let Ok(file) = std::fs::File::options().read(true).write(true).open(file)
+        && file.read_exact_at(&mut byte, place).is_ok()
+    {
+        file.write_all_at(&[byte[0] ^ 1 << bit], place).unwrap();
     }
 }

@@ -11,7 +11,7 @@ use crate::harness::*;
 async fn a_killed_node_is_seen_to_be_repaired_and_a_lost_server_to_be_gone() {
     let server_flags = &["--repair-bandwidth", "100KiB", "--repair-concurrency", "1"];
     let mut cluster =
-        Setup { nodes: 12, code: "hamming:4,5", dead_after: "4s", server_flags, ..Setup::default() }
+        Setup { nodes: 12, code: "hamming:4,5", dead_after: "4s", server_flags, ..Setup::unpacked() }
             .start()
             .await;
     let browser = Browser::open(&cluster.server.urls[1]).await;
@@ -110,6 +110,14 @@ async fn objects_are_browsed_with_the_token_and_their_names_stay_text() {
     browser.evaluate("location.hash = '#objects?bucket=b00'").await;
     browser.click(".stack > p > button").await;
     eventually("both pages are shown", async || browser.texts("td a").await.len() == 231).await;
+
+    browser.evaluate("location.hash = '#objects?bucket=b00&key=7'").await;
+    let slot = cluster.admin.locate("b00", "7").await.unwrap().packed.unwrap();
+    browser
+        .until("#lane", &format!("in lane {}, from byte {} on. The pack is sealed", slot.lane, slot.offset))
+        .await;
+    assert_eq!(browser.texts("#shards td .soft").await.concat(), "its laneparityparity");
+    browser.inspect("packed-object").await;
 }
 
 #[tokio::test]

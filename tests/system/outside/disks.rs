@@ -16,7 +16,7 @@ async fn every_history_on_failing_disks_is_linearizable_and_every_stripe_ends_wh
 async fn on_disks(setup: Setup<'_>, count: usize) -> (Cluster, Vec<Disk>, tempfile::TempDir) {
     let (mut cluster, folder) = (setup.start().await, tempfile::tempdir().unwrap());
     let disks =
-        Vec::from_iter((0..count).map(|node| Disk::new(folder.path().join(format!("disk{node}")), 128, 512)));
+        Vec::from_iter((0..count).map(|node| Disk::new(folder.path().join(format!("disk{node}")), 256, 256)));
     for (disk, node) in disks.iter().zip(&mut cluster.nodes) {
         disk.take_in(node);
         node.start();
@@ -83,7 +83,8 @@ async fn a_node_on_the_bare_mount_point_of_its_disk_is_refused_until_the_old_one
 async fn a_node_without_inodes_counts_as_full_and_still_starts_reads_and_frees() {
     let setup = Setup { nodes: 4, server_flags: &["--gc-grace", "0s"], ..Setup::default() };
     let (mut cluster, disks, _folder) = on_disks(setup, 4).await;
-    let stored = cluster.fill_until_refused(10_000).await;
+    // Each of these shards takes a file of its own.
+    let stored = cluster.fill_until_refused(1100 * KIB).await;
     cluster.until_problem(0, "out of space or inodes").await;
     cluster.nodes.iter_mut().for_each(Process::kill);
     disks.iter().for_each(Disk::use_up_inodes);

@@ -7,6 +7,7 @@ use std::process::Command;
 
 use fano_client::NodeClient;
 use fano_protocol::frames::{Cell, Digest, Frame};
+use fano_protocol::lanes::AppendQuery;
 use fano_protocol::node::{Purpose, WriteQuery};
 use fano_protocol::{Secret, UploadId};
 use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
@@ -71,45 +72,53 @@ async fn before_acknowledgement(process: &Process, sign: &str, count: usize) -> 
     calls.split_off(calls.iter().rposition(is_acknowledgement).unwrap_or(0))
 }
 
-/// Each other file that holds `marker` is durable under its name, and only then is `log` written and synced.
-fn expect_durable(calls: &[Call], marker: &str, log: &Path) {
+/// Each other file that holds `marker` is durable under its name. Only then is a log of the database `db` written and
+/// synced, unless that file is a segment, which holds its own records.
+fn expect_durable(calls: &[Call], marker: &str, db: &Path) {
+    // A group of writes that is too large for the journal goes straight to sled.
+    let is_log = |file: &Path| file == db.join("journal") || file == db.join("db");
     let synced = |file: &Path, from: usize| {
         let found = calls[from..].iter().position(|call| *call == Call::Sync(file.into()));
         from + found.unwrap_or_else(|| panic!("{} was not synced in time", file.display()))
     };
-    let is_marked = |call: &Call, file: &Path| matches!(call, Call::Write(written, text) if written == file && text.contains(marker));
-    let mut files_durable = None;
-    for (created, call) in calls.iter().enumerate() {
-        let Call::Create(file) = call else { continue };
-        if file != log && calls.iter().any(|call| is_marked(call, file)) {
-            let written = calls
-                .iter()
-                .rposition(|call| matches!(call, Call::Write(written, _) if written == file))
-                .unwrap();
-            let folder = file.parent().unwrap();
-            let folder_named = calls
-                .iter()
-                .position(|call| *call == Call::Create(folder.into()))
-                .map(|made| synced(folder.parent().unwrap(), made));
-            let durable = synced(file, written).max(synced(folder, created)).max(folder_named.unwrap_or(0));
-            // sled's own thread may write the log before a blob's fsync. What orders those two is the folder's
-            // synchronous flag, which a trace does not show.
-            let is_blob = folder == log.with_file_name("blobs");
-            files_durable = files_durable.max(Some(if is_blob { written } else { durable }));
-        }
-    }
-    let recorded = match files_durable {
-        Some(durable) => calls
-            .iter()
-            .rposition(|call| matches!(call, Call::Write(file, _) if file == log))
-            .filter(|&place| place > durable),
-        None => calls.iter().position(|call| is_marked(call, log)),
+    let last_write = |file: &Path| {
+        calls.iter().rposition(|call| matches!(call, Call::Write(written, _) if written == file))
     };
-    synced(
-        log,
-        recorded.unwrap_or_else(|| {
-            panic!("{marker}: the log was not written, or not after the files that it names")
-        }),
+    let marked = calls.iter().filter_map(|call| match call {
+        Call::Write(file, text) if text.contains(marker) && file.starts_with(db.parent().unwrap()) => {
+            Some(file)
+        }
+        _ => None,
+    });
+
+    let mut files_durable = None;
+    for file in marked.clone().filter(|file| !is_log(file)) {
+        let (written, folder) = (last_write(file).unwrap(), file.parent().unwrap());
+        let named = [file, folder].into_iter().filter_map(|path| {
+            let created = calls.iter().position(|call| *call == Call::Create(path.into()))?;
+            Some(synced(path.parent().unwrap(), created))
+        });
+        let durable = named.fold(synced(file, written), usize::max);
+        let is_later_append =
+            file.parent() != Some(&db.join("blobs")) && !calls.contains(&Call::Create(file.clone()));
+        if folder.ends_with("segments") || is_later_append {
+            return;
+        }
+        // sled's own thread may write the log before a blob's fsync. What orders those two is the folder's
+        // synchronous flag, which a trace does not show.
+        files_durable = files_durable.max(Some(if folder == db.join("blobs") { written } else { durable }));
+    }
+    let is_record = |(place, call): &(usize, &Call)| match call {
+        Call::Write(file, text) => {
+            is_log(file) && files_durable.map_or(text.contains(marker), |durable| *place > durable)
+        }
+        _ => false,
+    };
+    let mut records = calls.iter().enumerate().filter(is_record);
+    let is_synced = |(place, call): (usize, &Call)| matches!(call, Call::Write(log, _) if calls[place..].contains(&Call::Sync(log.clone())));
+    assert!(
+        records.any(is_synced),
+        "{marker}: no log was written after the files that it names, and then synced"
     );
 }
 
@@ -138,7 +147,7 @@ async fn a_node_syncs_a_shard_and_then_its_record_before_it_answers() {
             let cells = [(); 3].map(|()| Cell::new(marker.repeat(repeats).into()));
             let end = Frame::End(Digest::of(cells.iter().map(|cell| cell.crc)));
             let frames = futures::stream::iter(cells.map(Frame::Cell).into_iter().chain([end]));
-            let (id, log) = (|| UploadId::random().part(0).stripe(0).shard(0, 0), node.dir.join("db/db"));
+            let (id, log) = (|| UploadId::random().part(0).stripe(0).shard(0, 0), node.dir.join("db"));
             client
                 .write(
                     &address,
@@ -149,7 +158,7 @@ async fn a_node_syncs_a_shard_and_then_its_record_before_it_answers() {
                 .await
                 .unwrap();
             // The first answer was to say who it is.
-            expect_durable(&before_acknowledgement(node, "", 2 * index + 2).await, &marker, &log);
+            expect_durable(&before_acknowledgement(node, "", 4 * index + 2).await, &marker, &log);
 
             let marker = format!("batched{index}");
             let cell = Cell::new(marker.repeat(repeats.min(10_000)).into());
@@ -162,7 +171,21 @@ async fn a_node_syncs_a_shard_and_then_its_record_before_it_answers() {
                 )
                 .await
                 .unwrap();
-            expect_durable(&before_acknowledgement(node, "", 2 * index + 3).await, &marker, &log);
+            expect_durable(&before_acknowledgement(node, "", 4 * index + 3).await, &marker, &log);
+
+            let (lane, mut offset) = (id().stripe().lane(0), 0);
+            for append in 0..2 {
+                let marker = format!("appended{index}{append}");
+                let cell = Cell::new(marker.repeat(repeats.min(10_000)).into());
+                let query = AppendQuery { purpose: Purpose::Client, offset };
+                offset += cell.bytes.len() as u64;
+                client.append(&address, lane, query, &[cell]).await.unwrap();
+                expect_durable(
+                    &before_acknowledgement(node, "", 4 * index + 4 + append).await,
+                    &marker,
+                    &log,
+                );
+            }
         }
     }
 }
@@ -183,6 +206,6 @@ async fn a_server_syncs_its_catalog_before_it_answers() {
                 < 300
         );
         let calls = before_acknowledgement(&cluster.server, "x-amz-request-id", index + 1).await;
-        expect_durable(&calls, "marker", &cluster.server.dir.join("catalog/db"));
+        expect_durable(&calls, "marker", &cluster.server.dir.join("catalog"));
     }
 }

@@ -43,6 +43,10 @@ pub struct Server {
     pub can_repair: bool,
 }
 
+/// Stands beside the [`Server`] record of each server that can read packed objects. Earlier releases pass over it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReadsPacks;
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct NodeRecord {
     pub address: String,

@@ -2,11 +2,15 @@
 //! [`Stored`](fano_daemon::stored::Stored) before changing one. `tables.rs` gives each its key and its version.
 
 mod cluster;
+mod garbage;
 mod jobs;
 mod objects;
+mod packs;
 mod stripes;
 
 pub use self::cluster::*;
+pub use self::garbage::*;
 pub use self::jobs::*;
 pub use self::objects::*;
+pub use self::packs::*;
 pub use self::stripes::*;

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use fano_protocol::{CodeId, PartId, StripeId, UploadId};
 use serde::{Deserialize, Serialize};
 
+use super::packs::Slot;
 use super::stripes::{DataGenerations, Generation};
 use crate::catalog::keys::{Key, Prefix};
 
@@ -95,9 +96,15 @@ pub struct Object {
     /// The generation of each data shard that has been patched, by its part's serial and its stripe's position. With
     /// these, this one record names every shard of the object, for a reader and for recovery alike.
     pub patched: BTreeMap<(u64, u32), DataGenerations>,
+    /// A packed object has this in place of stripes of its own, and has one part.
+    pub slot: Option<Slot>,
 }
 
 impl Object {
+    pub(in crate::catalog) fn is_plain(&self) -> bool {
+        self.slot.is_none()
+    }
+
     /// The generation of the object's latest patch.
     pub fn generation(&self) -> Generation {
         self.patched.values().flat_map(BTreeMap::values).copied().max().unwrap_or_default()
@@ -116,10 +123,12 @@ impl Object {
         self.parts.iter().map(|part| part.extent.bytes).sum()
     }
 
-    /// The ids of the parts that have stripes. An empty part has none.
+    /// The ids of the parts whose stripes hold the object. An empty part has none, and a packed one has its pack's.
     pub fn part_ids(&self) -> impl Iterator<Item = PartId> {
         let stored = self.parts.iter().filter(|part| part.extent.bytes > 0);
-        stored.map(|part| self.upload.part(part.extent.serial))
+        stored.map(|part| {
+            self.slot.map_or_else(|| self.upload.part(part.extent.serial), |slot| slot.pack.part())
+        })
     }
 }
 

@@ -1,9 +1,9 @@
-//! The records of stored bytes: codes, stripes, and the marks that say which stripes are no longer wanted.
+//! The records of stored bytes: codes and stripes.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use fano_codes::ShardSet;
-use fano_protocol::{CodeId, NodeId, ShardId, StripeId, UploadId};
+use fano_protocol::{CodeId, NodeId, ShardId, StripeId};
 use serde::{Deserialize, Serialize};
 
 /// Names the patch that last changed a shard. The protocol calls it a version, a word that S3 uses for something else.
@@ -51,9 +51,20 @@ pub struct Stripe {
     pub shards: Vec<Shard>,
     /// The generation of each shard, or nothing if the stripe has never been patched.
     pub generations: Vec<Generation>,
+    /// The stripe is a pack that has no shards yet. Its nodes hold copies of its lanes instead.
+    pub is_unsealed: bool,
 }
 
 impl Stripe {
+    pub(in crate::catalog) fn is_plain(&self) -> bool {
+        !self.is_unsealed
+    }
+
+    /// The id of each shard that is on some node, with that node.
+    pub fn held_shards(&self, id: StripeId) -> impl Iterator<Item = (NodeId, ShardId)> {
+        self.placements().map(move |(index, placement)| (placement.node, id.shard(index, placement.attempt)))
+    }
+
     /// The generation of the stripe's latest patch.
     pub fn generation(&self) -> Generation {
         self.generations.iter().copied().max().unwrap_or_default()
@@ -132,9 +143,23 @@ pub struct Retired {
     pub since_ms: u64,
     /// The generation of the patch that retired the stripe.
     pub by: Generation,
+    #[serde(with = "RetiredStripe")]
     pub stripe: Stripe,
     /// The shards that the patch replaced. The current stripe still uses the others.
     pub replaced: Vec<usize>,
+}
+
+/// A pack is never patched, so the stripe within a [`Retired`] keeps the form that it had before there were packs.
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Stripe")]
+struct RetiredStripe {
+    code: CodeId,
+    bytes: u64,
+    cell_bytes: u32,
+    shards: Vec<Shard>,
+    generations: Vec<Generation>,
+    #[serde(skip)]
+    is_unsealed: bool,
 }
 
 impl Retired {
@@ -142,52 +167,5 @@ impl Retired {
     pub fn shards(&self, id: StripeId) -> impl Iterator<Item = (NodeId, ShardId)> {
         let replaced = self.stripe.placements().filter(|(index, _)| self.replaced.contains(index));
         replaced.map(move |(index, placement)| (placement.node, id.shard(index, placement.attempt)))
-    }
-}
-
-/// An upload, and the serial of one of its parts, or `None` for all of them.
-pub type GarbageKey = (UploadId, Option<u64>);
-
-/// Marks the stripes of an upload, or of one part of it, as belonging to no object.
-///
-/// A part that is being written is marked until it commits, so a crash leaves nothing unaccounted for.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Garbage {
-    pub since_ms: u64,
-    /// The serials of the parts that are not garbage, in ascending order.
-    pub spared: Vec<u64>,
-}
-
-impl Garbage {
-    pub fn sparing(mut spared: Vec<u64>) -> Self {
-        spared.sort_unstable();
-        Self { since_ms: fano_protocol::now_ms(), spared }
-    }
-
-    pub fn whole() -> Self {
-        Self::sparing(Vec::new())
-    }
-
-    /// Whether this mark, stored under `key`, takes in `stripe`.
-    pub fn covers(&self, key: &GarbageKey, stripe: StripeId) -> bool {
-        let (&(upload, only_part), serial) = (key, stripe.part().serial());
-        upload == stripe.upload()
-            && only_part.is_none_or(|only| only == serial)
-            && self.spared.binary_search(&serial).is_err()
-    }
-}
-
-#[test]
-fn a_mark_covers_its_own_upload_or_part_and_nothing_that_it_spares() {
-    let (upload, other) = (UploadId::random(), UploadId::random());
-    for (case, key, spared, is_covered) in [
-        ("the whole upload", (upload, None), vec![], true),
-        ("this part", (upload, Some(7)), vec![], true),
-        ("another part", (upload, Some(8)), vec![], false),
-        ("another upload", (other, None), vec![], false),
-        ("this part is spared", (upload, None), vec![9, 8, 7], false),
-        ("other parts are spared", (upload, None), vec![9, 8], true),
-    ] {
-        assert_eq!(Garbage::sparing(spared).covers(&key, upload.part(7).stripe(0)), is_covered, "{case}");
     }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use fano_client::{NodeClient, NodeError, ShardReader};
 use fano_codes::ShardSet;
+use fano_protocol::lanes::Span;
 use fano_protocol::node::{Purpose, ShardAt};
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
@@ -36,6 +37,16 @@ pub struct Run {
     pub rows: Range<usize>,
 }
 
+/// How some bytes are asked for.
+pub enum Request {
+    /// They are the next cell of a run.
+    Run(Box<Run>),
+    /// They are a part of one cell.
+    Within,
+    /// They are a range of a pack's shard, which the node finds the cells of.
+    Span,
+}
+
 /// Asks nodes for cells, and reports the shards and nodes that fail.
 pub struct Fetcher {
     client: NodeClient,
@@ -56,20 +67,40 @@ impl Fetcher {
         Run { cells: self.client.read(shard, rows.clone(), purpose), rows }
     }
 
+    pub(super) async fn read_span(
+        &self,
+        shard: &ShardAt,
+        bytes: Range<u64>,
+        purpose: Purpose,
+    ) -> Result<Bytes, NodeError> {
+        self.client.read_span(&shard.node, Span { id: shard.id, digest: shard.digest, purpose, bytes }).await
+    }
+
+    pub(super) async fn report(&self, shard: &ShardAt, error: &NodeError) {
+        self.damage.report(shard, error).await;
+    }
+
     async fn fetch(
         &self,
         shard: &ShardAt,
         row: usize,
         need: &Need,
-        run: Option<Run>,
+        request: Request,
         purpose: Purpose,
     ) -> Outcome {
-        match run {
-            Some(Run { mut cells, rows }) => {
+        match request {
+            Request::Run(run) => {
+                let Run { mut cells, rows } = *run;
                 let cell = cells.next(need.bytes.len()).await?;
                 Ok((cell.bytes, Some(Run { cells, rows: rows.start + 1..rows.end })))
             }
-            None => Ok((self.client.read_within(shard, row, need.bytes.clone(), purpose).await?.bytes, None)),
+            Request::Span => Ok((
+                self.read_span(shard, need.bytes.start as u64..need.bytes.end as u64, purpose).await?,
+                None,
+            )),
+            Request::Within => {
+                Ok((self.client.read_within(shard, row, need.bytes.clone(), purpose).await?.bytes, None))
+            }
         }
     }
 }
@@ -109,13 +140,12 @@ impl Fetches {
         self.arrived.iter().any(|(arrived, _)| arrived.covers(need))
     }
 
-    /// Takes the next cell of `run`. Without a run, it asks for just the bytes that are needed.
-    pub fn ask(&mut self, need: Need, shard: ShardAt, run: Option<Run>, purpose: Purpose) {
+    pub fn ask(&mut self, need: Need, shard: ShardAt, request: Request, purpose: Purpose) {
         let (fetcher, row, pending) =
             (self.fetcher.clone(), self.row, self.fetcher.hedging.begin(shard.node.id));
         self.awaited.push(need.clone());
         let request = async move {
-            let outcome = fetcher.fetch(&shard, row, &need, run, purpose).await;
+            let outcome = fetcher.fetch(&shard, row, &need, request, purpose).await;
             pending.answered();
             Fetched { need, shard, outcome }
         };

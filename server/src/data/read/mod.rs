@@ -5,6 +5,7 @@
 
 mod fetches;
 mod hedging;
+mod packed;
 mod routes;
 mod stripe;
 
@@ -23,6 +24,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 pub use self::fetches::Fetcher;
 pub use self::hedging::HedgePolicy;
+use self::packed::SlotRead;
 pub use self::routes::Router;
 use self::routes::StripeRead;
 pub(super) use self::stripe::StripeReader;
@@ -32,7 +34,7 @@ use crate::catalog::records::{Object, Stripe};
 use crate::catalog::{Catalog, Codec, Row, Span};
 use crate::cluster::Cluster;
 use crate::commit::Pin;
-use crate::runtime::{MemoryBudget, SocketBudget};
+use crate::runtime::{MemoryBudget, Reservation, SocketBudget};
 
 /// A read holds the row that is being fetched, the one being sent, and about one more in its connections' buffers.
 const ROWS_IN_FLIGHT: u64 = 3;
@@ -75,6 +77,16 @@ impl Reader {
     ) -> Result<Contents, DataError> {
         assert_eq!(pin.upload(), object.upload, "invariant 7: what is being read is pinned");
         let remaining_bytes = range.end - range.start;
+        if let Some(slot) = object.slot.filter(|_| remaining_bytes > 0) {
+            let _sockets = self.sockets.reserve(object.bytes(), codec.code().k()).await?;
+            let memory = self.memory.reserve(object.bytes()).await?;
+            let whole =
+                SlotRead { router: &self.router, fetcher: &self.fetcher, codec: &codec, slot, purpose }
+                    .run()
+                    .await?;
+            let row = vec![whole.slice(range.start as usize..range.end as usize)].into_iter();
+            return Ok(Contents { row, remaining_bytes, source: Source::Memory { _share: memory } });
+        }
         let cell_bytes = object.parts.iter().map(|part| u64::from(part.extent.cell_bytes)).max();
         let row_bytes = cell_bytes.unwrap_or(0) * codec.code().k() as u64;
         let sockets = self.sockets.reserve(remaining_bytes, codec.code().k()).await?;
@@ -94,9 +106,8 @@ impl Reader {
         let first = if remaining_bytes == 0 { None } else { rows.recv().await.transpose()? };
         Ok(Contents {
             row: first.unwrap_or_default().into_iter(),
-            rows,
             remaining_bytes,
-            _producer: producer,
+            source: Source::Task { rows, _producer: producer },
         })
     }
 
@@ -178,9 +189,20 @@ impl Reader {
 /// The bytes of a read. If they cannot all be had, the stream ends in an error.
 pub struct Contents {
     row: std::vec::IntoIter<Bytes>,
-    rows: mpsc::Receiver<Result<RowBytes, DataError>>,
     remaining_bytes: u64,
-    _producer: AbortOnDropHandle<()>,
+    source: Source,
+}
+
+/// Where the rows after the first come from.
+enum Source {
+    /// There are none.
+    Memory {
+        _share: Reservation,
+    },
+    Task {
+        rows: mpsc::Receiver<Result<RowBytes, DataError>>,
+        _producer: AbortOnDropHandle<()>,
+    },
 }
 
 impl Stream for Contents {
@@ -192,7 +214,8 @@ impl Stream for Contents {
                 self.remaining_bytes -= bytes.len() as u64;
                 return Poll::Ready(Some(Ok(bytes)));
             }
-            match ready!(self.rows.poll_recv(context)).expect("the producer sends every byte or an error") {
+            let Source::Task { rows, .. } = &mut self.source else { break };
+            match ready!(rows.poll_recv(context)).expect("the producer sends every byte or an error") {
                 Ok(row) => self.row = row.into_iter(),
                 Err(error) => {
                     tracing::warn!("a read was cut short: {error}");

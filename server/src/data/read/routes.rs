@@ -11,7 +11,7 @@ use fano_protocol::node::ShardAt;
 use prometheus::IntCounter;
 
 use super::hedging::HedgePolicy;
-use crate::catalog::records::{Generation, Retired, Stripe};
+use crate::catalog::records::{Generation, Pack, PackId, Retired, Slot, Stripe};
 use crate::catalog::{Catalog, Codec};
 use crate::cluster::Cluster;
 use crate::data::error::DataError;
@@ -24,6 +24,7 @@ pub struct StripeRead {
     pub layout: Layout,
     /// The bytes of the stripe that are left to read.
     pub range: Range<u64>,
+    pub is_pack: bool,
     id: StripeId,
     stripe: Stripe,
     /// The shards that failed in the row being read. No plan for this row uses them.
@@ -39,10 +40,22 @@ impl StripeRead {
             codec,
             layout,
             range,
+            is_pack: false,
             id,
             stripe,
             failed_here: ShardSet::new(),
             failed_earlier: ShardSet::new(),
+        }
+    }
+
+    /// The read of one object from a sealed pack.
+    pub fn of_slot(codec: Arc<Codec>, stripe: Stripe, slot: Slot) -> Self {
+        let layout = Layout::of_pack(&stripe, codec.code());
+        let (lane, within) = (layout.cell_start(0, slot.lane.into()), slot.in_lane());
+        Self {
+            layout,
+            is_pack: true,
+            ..Self::new(codec, slot.pack.stripe(), stripe, lane + within.start..lane + within.end)
         }
     }
 
@@ -98,9 +111,30 @@ impl Router {
         }
     }
 
+    pub(super) async fn stripe(&self, id: StripeId) -> Result<Stripe, DataError> {
+        Ok(self.catalog.get::<Stripe>(&id).await?.ok_or(DataError::Collected(id))?.record)
+    }
+
+    pub(super) async fn pack(&self, id: PackId) -> Result<Option<Pack>, DataError> {
+        Ok(self.catalog.get::<Pack>(&id).await?.map(|row| row.record))
+    }
+
+    /// The holders of a slot's lane in an unsealed pack, best first.
+    pub(super) fn holders(&self, codec: &Codec, stripe: &Stripe, slot: Slot) -> Vec<ShardAt> {
+        let (in_doubt, stalled) =
+            (stripe.unusable_shards(|placement| self.cluster.is_readable(placement)), self.hedging.stalled());
+        let holders = codec.holders_of(slot.lane.into());
+        let mut holders = Vec::from_iter(
+            holders.filter_map(|shard| self.cluster.locate(slot.pack.stripe(), stripe, shard)),
+        );
+        holders
+            .sort_by_key(|holder| (in_doubt.contains(holder.id.index()), stalled.contains(&holder.node.id)));
+        holders
+    }
+
     /// The record of a stripe as it was at `generation`, which a patch may have replaced since.
     pub(super) async fn stripe_at(&self, id: StripeId, generation: Generation) -> Result<Stripe, DataError> {
-        let current = self.catalog.get::<Stripe>(&id).await?.ok_or(DataError::Collected(id))?.record;
+        let current = self.stripe(id).await?;
         if current.generation() == generation {
             return Ok(current);
         }

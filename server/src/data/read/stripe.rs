@@ -9,7 +9,7 @@ use fano_codes::{Packing, Plan};
 use fano_protocol::node::{Purpose, ShardAt};
 use tokio::time::{Instant, timeout_at};
 
-use super::fetches::{Fetcher, Fetches, Need, Run};
+use super::fetches::{Fetcher, Fetches, Need, Request, Run};
 use super::routes::{Detour, Router, StripeRead};
 use crate::data::error::DataError;
 
@@ -119,8 +119,12 @@ impl StripeReader {
                 self.read.note_failure(need.shard);
                 return None;
             };
-            let run = (*need == self.whole_cell(need.shard, row)).then(|| self.run_from(row, &shard, &plan));
-            fetches.ask(need.clone(), shard, run, self.purpose);
+            let request = match *need == self.whole_cell(need.shard, row) {
+                _ if self.read.is_pack => Request::Span,
+                true => Request::Run(self.run_from(row, &shard, &plan).into()),
+                false => Request::Within,
+            };
+            fetches.ask(need.clone(), shard, request, self.purpose);
         }
         Some(Racer { plan, needs })
     }
@@ -148,7 +152,7 @@ impl StripeReader {
                 continue;
             } else if both.len() > own.len() + matching.len() + NEGLIGIBLE_BYTES {
                 needs.extend([own, matching].map(|bytes| Need { shard, bytes }));
-            } else if both.len() + NEGLIGIBLE_BYTES > whole.bytes.len() {
+            } else if !self.read.is_pack && both.len() + NEGLIGIBLE_BYTES > whole.bytes.len() {
                 needs.push(whole);
             } else {
                 needs.push(Need { shard, bytes: both });

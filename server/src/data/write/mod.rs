@@ -15,8 +15,8 @@ use fano_client::NodeClient;
 use fano_daemon::joined;
 use fano_daemon::metrics::Registry;
 use fano_protocol::node::Purpose;
-use fano_protocol::{MAX_DATA_SHARD_BYTES, PartId};
-use futures::Stream;
+use fano_protocol::{MAX_DATA_SHARD_BYTES, PartId, UploadId};
+use futures::{Stream, StreamExt, stream};
 use prometheus::IntCounter;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -24,6 +24,7 @@ use self::rows::Rows;
 pub(super) use self::stripe::{Shape, StripeWriter};
 use self::transfer::Courier;
 use super::error::DataError;
+use super::pack::Packer;
 use crate::catalog::{Catalog, Codec};
 use crate::cluster::Cluster;
 use crate::commit::{Committer, InFlight, OpenWrite, Staged};
@@ -41,6 +42,7 @@ pub struct Writer {
     client: NodeClient,
     committer: Arc<Committer>,
     in_flight: Arc<InFlight>,
+    packer: Arc<Packer>,
     budget: WriteBudget,
     degraded_writes: IntCounter,
 }
@@ -52,12 +54,64 @@ impl Writer {
         client: NodeClient,
         committer: Arc<Committer>,
         in_flight: Arc<InFlight>,
-        budget: WriteBudget,
+        (packer, budget): (Arc<Packer>, WriteBudget),
         registry: &Registry,
     ) -> Self {
         let degraded_writes =
             registry.counter("fano_degraded_writes_total", "Stripes written with a shard missing");
-        Self { catalog, cluster, client, committer, in_flight, budget, degraded_writes }
+        Self { catalog, cluster, client, committer, in_flight, packer, budget, degraded_writes }
+    }
+
+    /// Whether an object of this size belongs in a pack.
+    pub fn should_pack(&self, bytes: u64) -> bool {
+        (1..=self.packer.max_object_bytes()).contains(&bytes)
+    }
+
+    /// Writes the whole of an upload: into a pack if it is small and one can take it, and otherwise as
+    /// [`Writer::write`] does.
+    pub async fn write_whole<E: From<DataError>>(
+        &self,
+        upload: UploadId,
+        codec: &Arc<Codec>,
+        purpose: Purpose,
+        size_hint: Option<u64>,
+        body: impl Stream<Item = Result<Bytes, E>>,
+    ) -> Result<Staged, E> {
+        let at_most = size_hint.unwrap_or(self.packer.max_object_bytes());
+        if !self.should_pack(at_most) || !self.has_nodes_for_a_pack(codec).await {
+            return self.write(upload.random_part(), codec, purpose, size_hint, body).await;
+        }
+        let sockets = self.admit(codec, at_most).await?;
+        let memory =
+            self.budget.memory.reserve(at_most + REQUEST_OVERHEAD_BYTES).await.map_err(DataError::from)?;
+        let body = pin!(body);
+        let mut rows = Rows::new(body);
+        let start = rows.next(at_most as usize, at_most).await?.freeze();
+        if !rows.has_more().await?
+            && !start.is_empty()
+            && let Some(staged) = self.pack(upload, codec, purpose, start.clone()).await
+        {
+            return Ok(staged);
+        }
+        drop((sockets, memory));
+        let body = stream::iter([Ok(start)]).chain(rows.into_rest());
+        self.write(upload.random_part(), codec, purpose, size_hint, body).await
+    }
+
+    /// Returns once `bytes` are durable in a pack, or with `None` if no pack can take them now.
+    pub async fn pack(
+        &self,
+        upload: UploadId,
+        codec: &Arc<Codec>,
+        purpose: Purpose,
+        bytes: Bytes,
+    ) -> Option<Staged> {
+        Some(Staged::packed(&self.in_flight, upload, self.packer.append(codec, purpose, bytes).await?))
+    }
+
+    async fn has_nodes_for_a_pack(&self, codec: &Codec) -> bool {
+        self.cluster.until_heard_from(codec.code().n()).await;
+        self.cluster.count_up_with_room(MAX_DATA_SHARD_BYTES as u64) >= codec.code().n()
     }
 
     /// Returns once every shard of the part is durable. The part becomes real when it is committed, and is collected

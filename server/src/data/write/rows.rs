@@ -1,7 +1,7 @@
 //! Cuts a stream of chunks of any size into rows.
 
 use bytes::{Bytes, BytesMut};
-use futures::{Stream, TryStreamExt};
+use futures::{Stream, StreamExt, TryStreamExt, stream};
 
 pub struct Rows<S> {
     chunks: S,
@@ -24,6 +24,11 @@ impl<S: Stream<Item = Result<Bytes, E>> + Unpin, E> Rows<S> {
             }
         }
         Ok(!self.chunk.is_empty())
+    }
+
+    /// The chunks that no row has taken.
+    pub fn into_rest(self) -> impl Stream<Item = Result<Bytes, E>> {
+        stream::iter([Ok(self.chunk)]).chain(stream::iter((!self.has_ended).then_some(self.chunks)).flatten())
     }
 
     /// The row is shorter than `row_bytes` only at the end of the stream. `likely_at_most` only sizes its buffer.

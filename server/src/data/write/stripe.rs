@@ -113,7 +113,14 @@ impl StripeWriter {
         }
         let (cell_bytes, generations) =
             (self.shape.cell_bytes as u32, std::mem::take(&mut self.shape.generations));
-        let stripe = Stripe { code: self.codec.id, bytes: self.bytes, cell_bytes, shards, generations };
+        let stripe = Stripe {
+            code: self.codec.id,
+            bytes: self.bytes,
+            cell_bytes,
+            shards,
+            generations,
+            is_unsealed: false,
+        };
         assert_eq!(stripe.doubled_up(), 0, "invariant 4: each shard of a new stripe has a node of its own");
 
         let missing = stripe.unplaced_shards();

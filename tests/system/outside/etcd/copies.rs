@@ -17,7 +17,7 @@ fn switch_to(cluster: &mut Cluster, place: &str) {
 #[ignore = "needs etcd"]
 async fn a_catalog_moves_to_etcd_and_back_and_what_it_leaves_behind_is_refused() {
     let etcd = Etcd::start(1, &[]).await;
-    let mut cluster = Setup { server_flags: &["--gc-grace", "200ms"], ..Setup::default() }.start().await;
+    let mut cluster = Setup { server_flags: &["--gc-grace", "200ms"], ..Setup::unpacked() }.start().await;
     let [first, last] = ["server", "back"].map(|name| cluster.path(name).display().to_string());
     let copy = |from: &str, to: &str| run(fano().args(["catalog", "copy", from, to]));
     let (mut stored, upload) = (cluster.fill(300, 99).await, cluster.s3.start_upload("b00/parts", &[]).await);
@@ -53,7 +53,7 @@ async fn a_catalog_moves_to_etcd_and_back_and_what_it_leaves_behind_is_refused()
 async fn a_backup_is_taken_while_servers_run_and_half_a_copy_is_never_served() {
     let mut etcd = Etcd::start(1, &[]).await;
     let mut cluster =
-        Setup { server_flags: &["--catalog", &etcd.address()], ..Setup::default() }.start().await;
+        Setup { server_flags: &["--catalog", &etcd.address()], ..Setup::unpacked() }.start().await;
     let (padding, backup) = ("x".repeat(7 * KIB), cluster.path("backup").display().to_string());
     let stored = cluster.fill(200, 99).await;
     for (path, body) in &stored {
@@ -107,7 +107,7 @@ async fn a_backup_is_taken_while_servers_run_and_half_a_copy_is_never_served() {
 async fn a_server_left_running_on_the_source_frees_nothing_of_the_copy() {
     let etcd = Etcd::start(1, &[]).await;
     let mut cluster =
-        Setup { server_flags: &["--catalog", &etcd.address(), "--gc-grace", "1s"], ..Setup::default() }
+        Setup { server_flags: &["--catalog", &etcd.address(), "--gc-grace", "1s"], ..Setup::unpacked() }
             .start()
             .await;
     let (mut stored, copy) = (cluster.fill(1, 99).await, format!("{}/copy", etcd.address()));
@@ -130,7 +130,7 @@ async fn a_server_left_running_on_the_source_frees_nothing_of_the_copy() {
 async fn a_shared_catalog_takes_no_change_before_a_node_has_seen_it() {
     let etcd = Etcd::start(1, &[]).await;
     let mut cluster =
-        Setup { server_flags: &["--catalog", &etcd.address()], ..Setup::default() }.start().await;
+        Setup { server_flags: &["--catalog", &etcd.address()], ..Setup::unpacked() }.start().await;
     cluster.fill(1, 99).await;
     cluster.server.kill();
     cluster.nodes.iter_mut().for_each(Process::kill);

@@ -9,10 +9,10 @@ mod servers;
 use crate::faults;
 use crate::harness::*;
 
-/// A server with these roles, which frees shards at once and calls a node dead after 2 s.
+/// A server with these roles, which packs nothing, frees shards at once and calls a node dead after 2 s.
 async fn start_on(catalog: &str, roles: &str) -> Cluster {
     let server_flags = &["--catalog", catalog, "--roles", roles, "--gc-grace", "200ms"];
-    Setup { dead_after: "2s", server_flags, ..Setup::default() }.start().await
+    Setup { dead_after: "2s", server_flags, ..Setup::unpacked() }.start().await
 }
 
 async fn until_shards(cluster: &Cluster, count: u64) {

@@ -114,3 +114,24 @@ async fn any_server_takes_any_command() {
     assert!(cluster.status().await.nodes.iter().all(|node| node.state == NodeState::Up));
     cluster.read_all(&stored).await;
 }
+
+#[tokio::test]
+#[ignore = "needs etcd"]
+async fn the_pack_of_a_gateway_that_dies_is_sealed_and_none_is_opened_beside_an_old_server() {
+    let etcd = Etcd::start(1, &[]).await;
+    let server_flags = &["--catalog", &etcd.address(), "--seal-after", "1h"];
+    let mut cluster = Setup { server_flags, ..Setup::default() }.start().await;
+    let other = cluster.add_server("gateway").await;
+    let slot = async |cluster: &Cluster, key| cluster.admin.locate("b00", key).await.unwrap().packed;
+    other.put("b00/a", "packed").await.expect(200);
+    cluster.s3.get("b00/a").await.expect_bytes(b"packed");
+    assert!(!slot(&cluster, "a").await.unwrap().sealed);
+    cluster.peers[0].kill();
+    cluster.until_sealed().await;
+    cluster.s3.get("b00/a").await.expect_bytes(b"packed");
+
+    // A server of a release without packs writes no such key.
+    etcd.ctl("del --prefix /fano/f").unwrap();
+    cluster.s3.put("b00/b", "striped").await.expect(200);
+    assert!(slot(&cluster, "b").await.is_none());
+}

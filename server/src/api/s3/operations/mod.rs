@@ -78,17 +78,20 @@ impl Gateway {
         service.build()
     }
 
-    /// Streams a body to the nodes as a new part of `upload`, and checks it on the way.
+    /// Streams a body to the nodes as a new part of `upload` or else as a whole object, and checks it on the way.
     async fn receive(
         &self,
-        upload: UploadId,
+        upload: Option<UploadId>,
         codec: &Arc<Codec>,
         incoming: Incoming,
         max_bytes: u64,
     ) -> S3Result<Received> {
         let length = incoming.claims.length;
         let mut body = incoming.verified(max_bytes)?;
-        let staged = self.objects.stage(upload, codec, length, &mut body).await?;
+        let staged = match upload {
+            Some(upload) => self.objects.stage_part(upload, codec, length, &mut body).await?,
+            None => self.objects.stage(codec, length, &mut body).await?,
+        };
         Ok(Received { staged, digests: body.into_digests().expect("the writer reads the body to its end") })
     }
 }

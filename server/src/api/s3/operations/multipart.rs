@@ -121,7 +121,7 @@ impl Gateway {
     ) -> S3Result<UploadedPart> {
         upload.checksum.iter().try_for_each(|kind| incoming.claims.compute(kind.algorithm))?;
         let codec = self.objects.codes().get(upload.code).await?;
-        let received = self.receive(name.1, &codec, incoming, MAX_PART_BYTES).await?;
+        let received = self.receive(Some(name.1), &codec, incoming, MAX_PART_BYTES).await?;
         let part =
             UploadedPart { part: received.part(number), md5: received.digests.md5, modified_ms: now_ms() };
         self.objects.add_part(name, &part, &received.staged).await?;
@@ -207,6 +207,7 @@ impl Gateway {
             attributes: upload.attributes,
             parts,
             patched: Default::default(),
+            slot: None,
         };
         if object.bytes() > MAX_OBJECT_BYTES {
             return Err(ObjectError::TooLarge.into());

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use fano_protocol::{UploadId, now_ms};
+use fano_protocol::now_ms;
 use hex_simd::AsciiCase;
 use http::HeaderMap;
 use s3s::dto::*;
@@ -147,7 +147,7 @@ impl Gateway {
         if let Some(condition) = condition {
             self.objects.check(name, condition).await?;
         }
-        let received = self.receive(UploadId::random(), codec, incoming, MAX_OBJECT_BYTES).await?;
+        let received = self.receive(None, codec, incoming, MAX_OBJECT_BYTES).await?;
         let object = Object {
             upload: received.staged.upload(),
             code: codec.id,
@@ -157,6 +157,7 @@ impl Gateway {
             attributes,
             parts: vec![received.part(0)],
             patched: Default::default(),
+            slot: received.staged.slot(),
         };
         self.objects.put(name, &object, &received.staged, condition.unwrap_or(&|_| Ok(()))).await?;
         Ok(object)

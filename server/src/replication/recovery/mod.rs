@@ -3,6 +3,8 @@
 //! Buckets, codes and objects come from the newest replica of each record. An object's record gives the shape of its
 //! stripes and the generations of their shards, and the nodes' inventories say where those shards are.
 
+mod packs;
+
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::Path;
 
@@ -14,13 +16,14 @@ use futures::TryStreamExt;
 use futures::future::{join_all, try_join_all};
 use serde::Serialize;
 
+use self::packs::Contents;
 use super::newest::NewestReplicas;
 use super::quorum::bearable_absences;
 use crate::catalog::records::{
-    Absence, Bucket, CodeRecord, Identity, NodeMode, NodeRecord, Object, Part, Placement, RecoveryHorizon,
-    Shard, Stripe,
+    Absence, Bucket, CodeRecord, Identity, NodeMode, NodeRecord, Object, Pack, PackEntry, PackId, Part,
+    Placement, RecoveryHorizon, Shard, Stripe, Unsealed,
 };
-use crate::catalog::{self, Batch, Catalog, CatalogError, Row, Span, Table};
+use crate::catalog::{self, Batch, Catalog, CatalogError, Codecs, Row, Span, Table};
 
 #[derive(Debug, thiserror::Error)]
 pub enum RecoverError {
@@ -96,14 +99,18 @@ pub async fn recover(
     if !is_complete && !force {
         return Err(RecoverError::TooFewNodes(report.missing));
     }
-    lay_out_stripes(&codes, &mut writer, &mut report).await?;
+    let packs = lay_out_stripes(&codes, &mut writer, &mut report).await?;
+    let mut unsettled = lay_out_packs(packs, &mut writer, &mut report).await?;
     // Ids of uploads sort by time, so a new one is later than all that the nodes hold, unless their clocks ran ahead.
     let mut newest_upload = UploadId::random();
     for node in &nodes {
-        if let Some(upload) = find_shards(client, &node.node, &mut writer, &mut report).await? {
+        if let Some(upload) =
+            find_shards(client, &node.node, &mut unsettled, &mut writer, &mut report).await?
+        {
             newest_upload = newest_upload.max(upload);
         }
     }
+    settle_packs(unsettled, &nodes, &mut writer, &mut report).await?;
     if !is_complete {
         writer.add(|batch| batch.put(&(), &RecoveryHorizon { upload: newest_upload })).await?;
     }
@@ -212,12 +219,13 @@ async fn record_nodes(
     writer.flush().await
 }
 
-/// Records every stripe of every object, with no shard anywhere yet.
+/// Records every stripe of every object, with no shard anywhere yet. Returns the packs that objects name.
 async fn lay_out_stripes(
     codes: &HashMap<CodeId, CodeRecord>,
     writer: &mut Writer,
     report: &mut Recovered,
-) -> Result<(), CatalogError> {
+) -> Result<Packs, CatalogError> {
+    let mut packs = Packs::new();
     let mut buckets: BTreeSet<_> =
         writer.catalog.scan(Span::<Bucket>::all()).map_ok(|row| row.key).try_collect().await?;
     let mut objects = writer.catalog.scan(Span::<Object>::all());
@@ -235,13 +243,86 @@ async fn lay_out_stripes(
                 .add(|batch| batch.put(&name.bucket, &Bucket { created_ms: now_ms(), ..Bucket::default() }))
                 .await?;
         }
+        if let Some(slot) = object.slot {
+            let entry = PackEntry {
+                bucket: name.bucket.clone(),
+                key: name.key.clone(),
+                bytes: slot.bytes,
+                crc: slot.crc,
+            };
+            writer.add(|batch| batch.put(&slot.entry_key(), &entry)).await?;
+            packs.entry(slot.pack).or_insert_with(|| (object.code, Contents::default())).1.add(slot);
+            continue;
+        }
         for (id, stripe) in unplaced_stripes(object, code) {
             writer.add(|batch| batch.put(&id, &stripe)).await?;
             report.shards_missing += u64::from(code.n);
         }
     }
     report.buckets = buckets.len() as u64;
-    writer.flush().await
+    writer.flush().await.map(|()| packs)
+}
+
+type Packs = BTreeMap<PackId, (CodeId, Contents)>;
+
+/// A pack that no replica shows as sealed, with all that the nodes hold of it.
+struct UnsettledPack {
+    code: CodeId,
+    contents: Contents,
+    held: Vec<(NodeId, ListedShard)>,
+}
+
+type UnsettledPacks = BTreeMap<StripeId, UnsettledPack>;
+
+/// Records the stripe of each sealed pack, with no shard anywhere yet, and drops the packs that no object names.
+async fn lay_out_packs(
+    mut packs: Packs,
+    writer: &mut Writer,
+    report: &mut Recovered,
+) -> Result<UnsettledPacks, CatalogError> {
+    let (codecs, mut rows) = (Codecs::new(writer.catalog.clone()), writer.catalog.scan(Span::<Pack>::all()));
+    while let Some(Row { key: id, record: pack, .. }) = rows.try_next().await? {
+        if !packs.contains_key(&id) {
+            writer.add(|batch| batch.delete::<Pack>(&id)).await?;
+        } else if let Some(seal) = pack.seal
+            && let Some((code, contents)) = packs.remove(&id)
+        {
+            let stripe = seal.stripe(code, codecs.get(code).await?.code());
+            writer.add(|batch| batch.put(&id, &Pack { usage: contents.usage(pack.usage), ..pack })).await?;
+            writer.add(|batch| batch.put(&id.stripe(), &stripe)).await?;
+            report.shards_missing += stripe.shards.len() as u64;
+        }
+    }
+    writer.flush().await?;
+    let unsettled = |(id, (code, contents)): (PackId, _)| {
+        (id.stripe(), UnsettledPack { code, contents, held: Vec::new() })
+    };
+    Ok(packs.into_iter().map(unsettled).collect())
+}
+
+/// Records each of the other packs as sealed after all, or as closed, so that the server seals it.
+async fn settle_packs(
+    packs: UnsettledPacks,
+    nodes: &[Heartbeat],
+    writer: &mut Writer,
+    report: &mut Recovered,
+) -> Result<(), CatalogError> {
+    let codecs = Codecs::new(writer.catalog.clone());
+    for (stripe_id, UnsettledPack { code, contents, held }) in packs {
+        let id = PackId::of(stripe_id);
+        let recorded = writer.catalog.get::<Pack>(&id).await?.map(|row| row.record);
+        let (pack, stripe) = contents.settle(recorded, &*codecs.get(code).await?, &held);
+        let is_found = |node| !stripe.is_unsealed || nodes.iter().any(|reached| reached.node.id == node);
+        let missing = stripe.unusable_shards(|placement| is_found(placement.node)).len() as u64;
+        report.shards_missing += missing;
+        report.shards_found += stripe.shards.len() as u64 - missing;
+        writer.add(|batch| batch.put(&id, &pack)).await?;
+        writer.add(|batch| batch.put(&stripe_id, &stripe)).await?;
+        if stripe.is_unsealed {
+            writer.add(|batch| batch.put(&id, &Unsealed { open_for_ms: 0, is_closed: true })).await?;
+        }
+    }
+    Ok(())
 }
 
 fn unplaced_stripes(object: &Object, code: &CodeRecord) -> impl Iterator<Item = (StripeId, Stripe)> {
@@ -258,6 +339,7 @@ fn unplaced_stripes(object: &Object, code: &CodeRecord) -> impl Iterator<Item = 
                     .data_generations(id)
                     .map(|data| code.generations(data))
                     .unwrap_or_default(),
+                is_unsealed: false,
             };
             (id, stripe)
         })
@@ -268,6 +350,7 @@ fn unplaced_stripes(object: &Object, code: &CodeRecord) -> impl Iterator<Item = 
 async fn find_shards(
     client: &NodeClient,
     node: &NodeAddress,
+    unsettled: &mut UnsettledPacks,
     writer: &mut Writer,
     report: &mut Recovered,
 ) -> Result<Option<UploadId>, RecoverError> {
@@ -277,6 +360,9 @@ async fn find_shards(
         let Some(last) = page.last() else { return Ok(after.map(|id| id.stripe().upload())) };
         after = Some(last.id);
         for same_stripe in page.chunk_by(|a, b| a.id.stripe() == b.id.stripe()) {
+            if let Some(pack) = unsettled.get_mut(&same_stripe[0].id.stripe()) {
+                pack.held.extend(same_stripe.iter().map(|listed| (node.id, listed.clone())));
+            }
             let Some(mut row) = writer.catalog.get::<Stripe>(&same_stripe[0].id.stripe()).await? else {
                 continue;
             };
