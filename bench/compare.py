@@ -19,7 +19,22 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
-from stores import SECOND_ADDRESS, Ceph, Fano, Garage, MinIO, SeaweedFS, Store, delete, fetch, run, until, written_bytes
+from stores import (
+    SECOND_ADDRESS,
+    Ceph,
+    Fano,
+    FanoServe,
+    Garage,
+    LoneMinIO,
+    MinIO,
+    SeaweedFS,
+    Store,
+    delete,
+    fetch,
+    run,
+    until,
+    written_bytes,
+)
 
 MIB, GIB = 1 << 20, 1 << 30
 LOADS = [("32MiB", 4), ("1MiB", 8), ("4KiB", 16)]
@@ -128,6 +143,22 @@ def throughput() -> None:
         print(f"PUT 32MiB under {code} runs at {rate:.0f} MiB/s, {rate * overhead / disk:.0%} of what the disk allows.")
     share = degraded.mib_per_second / figures["Fano"]["GET 32MiB on 4"].mib_per_second
     print(f"With two nodes dead, GET 32MiB runs at {share:.0%} of its healthy rate.")
+
+
+def serve() -> None:
+    with folder_for(FanoServe) as fano:
+        began = time.monotonic()
+        fano.start(options.fano)
+        ready_after, ours = time.monotonic() - began, every_load(fano)
+    with folder_for(LoneMinIO) as minio:
+        minio.start(options.minio or sys.exit("this table needs MinIO"))
+        theirs = every_load(minio)
+    heading("work", "`fano serve`", "MinIO", "ratio")
+    for work in ours:
+        is_small = "KiB" in work
+        rates = [each[work].requests_per_second if is_small else each[work].mib_per_second for each in (ours, theirs)]
+        row(f"{work}, {'requests' if is_small else 'MiB'}/s", *rates, f"{rates[0] / rates[1]:.2f}x")
+    print(f"\n`fano serve` is ready {ready_after:.2f} s after it starts.")
 
 
 def repair() -> None:
@@ -323,10 +354,8 @@ def enter_a_network_namespace() -> None:
     run("ip", "address", "add", SECOND_ADDRESS, "dev", "lo")
 
 
-TABLES: dict[str, Callable[[], None]] = {
-    table.__name__: table
-    for table in (throughput, repair, memory, growth, syncs, space, packing, inline, patch, frozen, catalog, start)
-}
+MEASURES = (throughput, serve, repair, memory, growth, syncs, space, packing, inline, patch, frozen, catalog, start)
+TABLES: dict[str, Callable[[], None]] = {table.__name__: table for table in MEASURES}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("tables", nargs="*", default=list(TABLES), help=f"some of {', '.join(TABLES)}")
 parser.add_argument("--fano", type=Path, default=Path("target/release/fano"))

@@ -22,6 +22,9 @@ SECRET_KEY = "1" * 64
 KEYS = {"FANO_ACCESS_KEY": ACCESS_KEY, "FANO_SECRET_KEY": SECRET_KEY, "FANO_CLUSTER_SECRET": SECRET_KEY}
 # MinIO refuses peers on 127.0.0.0/8, so the network namespace that the stores run in has this on its loopback device.
 SECOND_ADDRESS = "192.0.2.1"
+MINIO_SETTINGS = [f"MINIO_ROOT_USER={ACCESS_KEY}", f"MINIO_ROOT_PASSWORD={SECRET_KEY}", "MINIO_UPDATE=off"]
+# Without the first, it refuses drives on the root disk.
+MINIO_SETTINGS += ["MINIO_CI_CD=1", "MINIO_STORAGE_CLASS_STANDARD=EC:2", "MINIO_BROWSER=off"]
 
 
 def run(*command: object) -> str:
@@ -90,6 +93,9 @@ class Store:
         for process in [self.processes.pop(name) for name in names or list(self.processes)]:
             process.kill()
             process.wait()
+
+    def eight_folders(self) -> list[Path]:
+        return [self.folder / f"disk{number}" for number in range(8)]
 
     def cpu_seconds(self) -> float:
         stats = (Path(f"/proc/{process.pid}/stat").read_text().split() for process in self.processes.values())
@@ -181,20 +187,39 @@ class Fano(Store):
         return time.monotonic() - began, self.metric("fano_repair_written_bytes_total"), held
 
 
+class FanoServe(Store):
+    """One process on eight folders, under 6+2."""
+
+    endpoint = "http://127.0.0.1:19000"
+
+    def start(self, binary: Path) -> None:
+        ports = ["--listen", "127.0.0.1:19000", "--admin-listen", "127.0.0.1:19001"]
+        self.spawn("serve", binary, "serve", *self.eight_folders(), *ports, "--code", "rs:6,2")
+        until(lambda: fetch("http://127.0.0.1:19001/readyz"))
+
+
+class LoneMinIO(Store):
+    """One process on eight folders, under 6+2."""
+
+    endpoint = "http://127.0.0.1:19300"
+
+    def start(self, binary: Path) -> None:
+        flags = ["--quiet", "--address", "127.0.0.1:19300", "--certs-dir", self.folder / "certs"]
+        self.spawn("minio", "env", *MINIO_SETTINGS, binary, "server", *flags, *self.eight_folders())
+        until(lambda: fetch(f"{self.endpoint}/minio/health/cluster") == "", 120)
+
+
 class MinIO(Store):
     """Eight processes with a drive each, under 6+2."""
 
     endpoint = f"http://{SECOND_ADDRESS}:19300"
 
     def start(self, binary: Path) -> None:
-        settings = [f"MINIO_ROOT_USER={ACCESS_KEY}", f"MINIO_ROOT_PASSWORD={SECRET_KEY}", "MINIO_UPDATE=off"]
-        # Without the first, it refuses drives on the root disk.
-        settings += ["MINIO_CI_CD=1", "MINIO_STORAGE_CLASS_STANDARD=EC:2", "MINIO_BROWSER=off"]
         addresses = [f"{SECOND_ADDRESS}:{19300 + node}" for node in range(8)]
         drives = [f"http://{address}{self.folder}/node{node}" for node, address in enumerate(addresses)]
         for node, address in enumerate(addresses):
             flags = ["--quiet", "--address", address, "--certs-dir", self.folder / "certs"]
-            self.spawn(f"node{node}", "env", *settings, binary, "server", *flags, *drives)
+            self.spawn(f"node{node}", "env", *MINIO_SETTINGS, binary, "server", *flags, *drives)
         until(lambda: all(fetch(f"http://{address}/minio/health/cluster") == "" for address in addresses), 120)
 
 

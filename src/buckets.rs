@@ -2,8 +2,10 @@
 
 use anyhow::Result;
 use clap::{Args, Subcommand};
+use fano_client::{Error, ObjectClient};
 use fano_codes::Spec;
 use fano_protocol::admin::Recode;
+use reqwest::StatusCode;
 use serde_json::json;
 
 use crate::connect::{self, POLL_PAUSE};
@@ -23,6 +25,9 @@ pub enum Command {
         /// The code for its objects [default: the server's]
         #[arg(long, value_parser = values::spec, value_name = "SPEC")]
         code: Option<Spec>,
+        /// Succeed if it exists already, and leave it as it is
+        #[arg(long)]
+        if_not_exists: bool,
         #[command(flatten)]
         format: Format,
         #[command(flatten)]
@@ -78,12 +83,22 @@ pub struct RecodeArguments {
 
 pub async fn run(command: Command) -> Result<()> {
     match command {
-        Command::Create { name, code, format, store } => {
-            let code = code.map(|code| code.to_string());
-            store.client()?.create_bucket(&name, code.as_deref()).await?;
-            format.print(&json!({ "bucket": name, "code": code }), || {
-                line(format_args!("Made the bucket {name}."))
-            })
+        Command::Create { name, code, if_not_exists, format, store } => {
+            let (client, code) = (store.client()?, code.map(|code| code.to_string()));
+            let is_new = match if_not_exists {
+                true => ensure(&client, &name, code.as_deref()).await?,
+                false => client.create_bucket(&name, code.as_deref()).await.map(|()| true)?,
+            };
+            format.print(
+                &json!({ "bucket": name, "code": code.filter(|_| is_new), "created": is_new }),
+                || {
+                    line(if is_new {
+                        format!("Made the bucket {name}.")
+                    } else {
+                        format!("The bucket {name} exists.")
+                    })
+                },
+            )
         }
         Command::Recode(arguments) => recode(arguments).await,
         Command::List { format, store } => list(format, &store).await,
@@ -91,6 +106,22 @@ pub async fn run(command: Command) -> Result<()> {
             store.client()?.delete_bucket(&name).await?;
             format.print(&json!({ "bucket": name }), || line(format_args!("Removed the bucket {name}.")))
         }
+    }
+}
+
+/// Returns whether it had to be made.
+pub async fn ensure(client: &ObjectClient, name: &str, code: Option<&str>) -> Result<bool, Error> {
+    // It is looked for first, since a key that may use a bucket need not be one that may make it.
+    if client.list(name, "", "").await.is_ok() {
+        return Ok(false);
+    }
+    match client.create_bucket(name, code).await {
+        Err(Error::Refused { status: StatusCode::CONFLICT, .. })
+            if client.list(name, "", "").await.is_ok() =>
+        {
+            Ok(false)
+        }
+        outcome => outcome.map(|()| true),
     }
 }
 

@@ -11,7 +11,8 @@ use clap::builder::BoolishValueParser;
 use fano_client::Http;
 use fano_codes::{Spec, Tier};
 use fano_daemon::listener::Identity;
-use fano_server::Access;
+use fano_protocol::Secret;
+use fano_server::{Access, KeyPair, Place};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio_util::sync::CancellationToken;
 use tracing::level_filters::LevelFilter;
@@ -58,6 +59,15 @@ pub struct ServerArguments {
     /// The code for objects whose request and bucket name none
     #[arg(long, env = "FANO_CODE", default_value = values::DEFAULT_CODE, value_parser = values::spec, value_name = "SPEC")]
     code: Spec,
+    #[command(flatten)]
+    settings: ServerSettings,
+    #[command(flatten)]
+    process: ProcessArguments,
+}
+
+/// The flags that `server` and `serve` share.
+#[derive(Args)]
+pub struct ServerSettings {
     /// Open S3 and the admin API to everyone who can reach them
     #[arg(long, env = "FANO_ANONYMOUS", value_parser = BoolishValueParser::new())]
     anonymous: bool,
@@ -68,7 +78,7 @@ pub struct ServerArguments {
     #[arg(long, env = "FANO_DOMAIN", value_name = "NAME")]
     domain: Option<String>,
     /// Objects up to this size share stripes, and are written to few nodes and read from one; 0 turns that off
-    #[arg(long, env = "FANO_PACK_MAX", default_value = "256KiB", value_parser = values::pack_max, value_name = "SIZE")]
+    #[arg(long, env = "FANO_PACK_MAX", default_value = "64KiB", value_parser = values::pack_max, value_name = "SIZE")]
     pack_max: u64,
     /// How long a pack that is not full takes objects, before its copies are turned into parity
     #[arg(long, env = "FANO_SEAL_AFTER", default_value = "5s", value_parser = values::timeout, value_name = "DURATION")]
@@ -106,8 +116,22 @@ pub struct ServerArguments {
     /// The memory that requests in flight may hold; further ones get 503 SlowDown
     #[arg(long, env = "FANO_MAX_INFLIGHT", default_value = "1280MiB", value_parser = values::size, value_name = "SIZE")]
     max_inflight: u64,
-    #[command(flatten)]
-    process: ProcessArguments,
+}
+
+#[derive(Clone)]
+pub struct Secrets {
+    pub cluster_secret: Secret,
+    pub s3_key: Option<KeyPair>,
+    pub admin_token: Option<Secret>,
+}
+
+/// What a server does, and where.
+pub struct Post {
+    /// `None` for one that is no gateway.
+    pub listen: Option<SocketAddr>,
+    pub admin_listen: SocketAddr,
+    pub advertise: Option<String>,
+    pub repairs: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -157,7 +181,7 @@ pub struct NodeArguments {
 }
 
 #[derive(Args, Clone)]
-struct ProcessArguments {
+pub struct ProcessArguments {
     /// Serve TLS on every port, with this PEM certificate chain
     #[arg(long, env = "FANO_TLS_CERT", requires = "tls_key", value_name = "FILE")]
     tls_cert: Option<PathBuf>,
@@ -178,45 +202,23 @@ struct ProcessArguments {
 }
 
 pub async fn server(arguments: ServerArguments) -> Result<()> {
-    let access = Access {
+    let secrets = Secrets {
         cluster_secret: values::cluster_secret()?,
         s3_key: values::key_pair()?,
         admin_token: values::secret("FANO_ADMIN_TOKEN")?,
-        anonymous: arguments.anonymous,
-        allow_sigv2: arguments.allow_sigv2,
-        domain: arguments
-            .domain
-            .and_then(|name| Some(name.split(':').next()?.trim_matches('.').to_ascii_lowercase())),
     };
     let shutdown = arguments.process.prepare()?;
     let catalog = arguments.catalog.or(arguments.dir.map(Address::Folder));
     let (catalog, etcd) = (catalog.expect("one of the two flags is required"), arguments.etcd);
-    let (catalog_files, (identity, http)) = (Watched::new(etcd.files()), arguments.process.tls(&[])?);
-    let config = fano_server::Config {
-        catalog: etcd.place(catalog.clone())?,
+    let (catalog_files, tls) = (Watched::new(etcd.files()), arguments.process.tls(&[])?);
+    let post = Post {
         listen: arguments.roles.contains(&Role::Gateway).then_some(arguments.listen),
         admin_listen: arguments.admin_listen,
         advertise: arguments.advertise,
         repairs: arguments.roles.contains(&Role::Repair),
-        code: arguments.code,
-        access,
-        dead_after: arguments.dead_after,
-        gc_grace: arguments.gc_grace,
-        upload_expiry: arguments.upload_expiry,
-        scrub_every: arguments.scrub_every,
-        scrub_bytes_per_second: arguments.scrub_bandwidth.0,
-        repair_concurrency: arguments.repair_concurrency.into(),
-        repair_bytes_per_second: arguments.repair_bandwidth.0,
-        recode_bytes_per_second: arguments.recode_bandwidth.0,
-        hedge_budget_percent: arguments.hedge_budget,
-        client_timeout: arguments.client_timeout,
-        max_inflight_bytes: arguments.max_inflight,
-        identity,
-        http,
     };
-    let mut options = fano_server::Options::default();
-    (options.pack_max_bytes, options.seal_after) = (arguments.pack_max, arguments.seal_after);
-    let server = fano_server::start_with(config, options).await?;
+    let config = arguments.settings.config(etcd.place(catalog.clone())?, post, arguments.code, secrets, tls);
+    let server = fano_server::start_with(config, arguments.settings.options()).await?;
     let pool = server.catalog_pool();
     catalog_files.on_change(move || {
         pool.replace(&etcd.place(catalog.clone())?.pool()?);
@@ -252,20 +254,77 @@ pub async fn node(arguments: NodeArguments) -> Result<()> {
 }
 
 /// The one line of standard output. It tells a supervisor that the ports are open, and which they are.
-fn announce(urls: &[String]) {
+pub fn announce(urls: &[String]) {
     _ = output::line(format_args!("listening on {}", urls.join(" ")));
+}
+
+impl ServerSettings {
+    pub fn is_anonymous(&self) -> bool {
+        self.anonymous
+    }
+
+    pub fn config(
+        &self,
+        catalog: Place,
+        Post { listen, admin_listen, advertise, repairs }: Post,
+        code: Spec,
+        Secrets { cluster_secret, s3_key, admin_token }: Secrets,
+        (identity, http): (Option<Identity>, Http),
+    ) -> fano_server::Config {
+        let domain = self
+            .domain
+            .as_ref()
+            .and_then(|name| Some(name.split(':').next()?.trim_matches('.').to_ascii_lowercase()));
+        let (anonymous, allow_sigv2) = (self.anonymous, self.allow_sigv2);
+        fano_server::Config {
+            catalog,
+            listen,
+            admin_listen,
+            advertise,
+            repairs,
+            code,
+            access: Access { cluster_secret, s3_key, admin_token, anonymous, allow_sigv2, domain },
+            dead_after: self.dead_after,
+            gc_grace: self.gc_grace,
+            upload_expiry: self.upload_expiry,
+            scrub_every: self.scrub_every,
+            scrub_bytes_per_second: self.scrub_bandwidth.0,
+            repair_concurrency: self.repair_concurrency.into(),
+            repair_bytes_per_second: self.repair_bandwidth.0,
+            recode_bytes_per_second: self.recode_bandwidth.0,
+            hedge_budget_percent: self.hedge_budget,
+            client_timeout: self.client_timeout,
+            max_inflight_bytes: self.max_inflight,
+            identity,
+            http,
+        }
+    }
+
+    pub fn options(&self) -> fano_server::Options {
+        let mut options = fano_server::Options::default();
+        (options.pack_max_bytes, options.seal_after) = (self.pack_max, self.seal_after);
+        options
+    }
 }
 
 impl ProcessArguments {
     /// Sets up logs and limits, and returns what tells the daemon to stop.
     fn prepare(&self) -> Result<CancellationToken> {
+        self.prepare_without(&[])
+    }
+
+    /// The `muted` modules log only at the level `debug`.
+    pub fn prepare_without(&self, muted: &[&str]) -> Result<CancellationToken> {
+        let muted =
+            muted.iter().filter(|_| self.log < LevelFilter::DEBUG).map(|&module| (module, LevelFilter::OFF));
+        let targets = Targets::new().with_target("fano", self.log).with_targets(muted);
         // Only our own events: s3s logs whole requests, signatures included.
         let events = tracing_subscriber::fmt::layer()
             .with_writer(std::io::stderr)
             .with_target(false)
             .log_internal_errors(false);
         let events = events.with_ansi(std::io::stderr().is_terminal());
-        tracing_subscriber::registry().with(events).with(Targets::new().with_target("fano", self.log)).init();
+        tracing_subscriber::registry().with(events).with(targets).init();
 
         fano_daemon::panics::count_all();
         self.kernels.map(Tier::force);
@@ -288,7 +347,7 @@ impl ProcessArguments {
     }
 
     /// What it serves with, and what it reaches others through. Both follow their files.
-    fn tls(&self, urls: &[String]) -> Result<(Option<Identity>, Http)> {
+    pub fn tls(&self, urls: &[String]) -> Result<(Option<Identity>, Http)> {
         let (own, trusted) =
             (Watched::new([&self.tls_cert, &self.tls_key]), Watched::new([&self.trust.tls_ca]));
         let (identity, http) = (self.identity()?, self.http(urls)?);

@@ -58,7 +58,7 @@ pub async fn locate(LocateArguments { object, format, admin }: LocateArguments) 
             let (address, state) = shard
                 .node
                 .and_then(|id| find(&nodes, id))
-                .map_or(("-", "missing"), |node| (&node.address, node.state.as_str()));
+                .map_or(("-", "missing"), |node| (node.label(), node.state.as_str()));
             table.row([&*number.to_string(), &shard.index.to_string(), &size(shard.bytes), address, state]);
         }
     }
@@ -81,7 +81,7 @@ pub async fn repairs(RepairsArguments { last, format, admin }: RepairsArguments)
         let onto = repair
             .target_nodes
             .iter()
-            .map(|&id| find(&nodes, id).map_or(id.to_string(), |node| node.address.clone()));
+            .map(|&id| find(&nodes, id).map_or(id.to_string(), |node| node.label().into()));
         let (read, instead) = (size(repair.bytes_read), size(repair.reed_solomon_bytes));
         table.row([
             repair.code,

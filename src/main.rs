@@ -19,6 +19,7 @@ mod output;
 mod places;
 mod progress;
 mod recover;
+mod serve;
 mod status;
 mod upkeep;
 mod values;
@@ -34,7 +35,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// An S3-compatible, erasure-coded object store that repairs from the fewest nodes possible.
 #[derive(Parser)]
-#[command(version, after_help = "Start with `fano demo`, then `fano dev`.")]
+#[command(version, after_help = "Start with `fano demo`. To keep data, run `fano serve DIR`.")]
 struct Arguments {
     #[command(subcommand)]
     command: Command,
@@ -46,6 +47,8 @@ enum Command {
     Demo(demo::Arguments),
     /// Run a whole cluster on this machine, to try things on
     Dev(dev::Arguments),
+    /// Run a store on some folders, on one machine or on several
+    Serve(Box<serve::Arguments>),
     /// Run the S3 gateway, the catalog and the repair daemon
     Server(Box<daemons::ServerArguments>),
     /// Run a storage node
@@ -60,6 +63,8 @@ enum Command {
     Rm(objects::remove::Arguments),
     /// Overwrite or append a range of an object
     Patch(objects::patch::Arguments),
+    /// Copy a bucket from any S3 store
+    Import(objects::import::Arguments),
     /// Make, list, recode and remove buckets
     #[command(subcommand)]
     Bucket(buckets::Command),
@@ -113,6 +118,7 @@ impl Command {
             | Self::Ls(_)
             | Self::Rm(_)
             | Self::Patch(_)
+            | Self::Import(_)
             | Self::Bench(_) => Some(connect::S3_ENDPOINT),
             _ => None,
         }
@@ -139,6 +145,7 @@ fn main() -> ExitCode {
         }
         Command::Demo(arguments) => block_on(demo::run(arguments)),
         Command::Dev(arguments) => block_on(dev::run(arguments)),
+        Command::Serve(arguments) => block_on_for(arguments.parts(), serve::run(*arguments)),
         Command::Server(arguments) => block_on(daemons::server(*arguments)),
         Command::Node(arguments) => block_on(daemons::node(arguments)),
         Command::Put(arguments) => block_on(objects::put::run(arguments)),
@@ -146,6 +153,7 @@ fn main() -> ExitCode {
         Command::Ls(arguments) => block_on(objects::list::run(arguments)),
         Command::Rm(arguments) => block_on(objects::remove::run(arguments)),
         Command::Patch(arguments) => block_on(objects::patch::run(arguments)),
+        Command::Import(arguments) => block_on(objects::import::run(arguments)),
         Command::Status(arguments) => block_on(status::run(arguments)),
         Command::Lost(arguments) => block_on(lost::run(arguments)),
         Command::Collect(arguments) => block_on(upkeep::collect(arguments)),
@@ -177,9 +185,15 @@ fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
 }
 
 fn block_on<T>(command: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+    block_on_for(1, command)
+}
+
+fn block_on_for<T>(daemons: usize, command: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
     // Enough to keep a disk's queue full. Each further thread would only hold memory.
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().max_blocking_threads(32).enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .max_blocking_threads(32 * daemons)
+        .enable_all()
+        .build()?;
     let outcome = runtime.block_on(command);
     // All that was acknowledged is on disk already, so nothing that still runs is worth waiting for.
     runtime.shutdown_background();

@@ -48,6 +48,15 @@ impl Progress {
         self.bar.set_length(total);
     }
 
+    pub fn expect_more(&self, amount: u64) {
+        self.bar.inc_length(amount);
+    }
+
+    /// A remark on standard error, clear of the bar.
+    pub fn note(&self, text: impl std::fmt::Display) {
+        self.bar.suspend(|| output::note(text));
+    }
+
     pub fn advance(&self, amount: u64) {
         self.bar.inc(amount);
     }

@@ -26,7 +26,8 @@ A dead node that is drained is forgotten once its shards have been rebuilt.
 Example:
   fano drain 10.0.0.5:9010 --wait")]
 pub struct DrainArguments {
-    /// Its id, its address or its host name
+    /// Its id, its name in status, its address or its host name
+    #[arg(value_parser = node)]
     node: String,
     /// Wait until the node may be switched off
     #[arg(long)]
@@ -124,4 +125,12 @@ pub async fn drain(arguments: DrainArguments) -> Result<()> {
             output::line(format_args!("{name} is draining, with {} left.", count(drain.shards_left, "shard")))
         }
     }
+}
+
+/// Status names a folder by its full path.
+fn node(text: &str) -> Result<String> {
+    let is_folder = std::path::Path::new(text).join("fano.json").exists();
+    let full_path =
+        || Ok(std::path::PathBuf::from_iter(std::path::absolute(text)?.components()).display().to_string());
+    if is_folder { full_path() } else { Ok(text.into()) }
 }

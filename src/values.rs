@@ -83,6 +83,18 @@ pub fn host_and_port(text: &str) -> Result<String> {
     Ok(text.into())
 }
 
+/// A name or an address, in the form that it has in a URL.
+pub fn host(text: &str) -> Result<String> {
+    let text = text.trim();
+    let text = if text.parse::<std::net::Ipv6Addr>().is_ok() { format!("[{text}]") } else { text.into() };
+    let url =
+        host_and_port(&format!("{text}:1")).ok().and_then(|address| format!("http://{address}").parse().ok());
+    let host = url.as_ref().and_then(reqwest::Url::host_str);
+    Ok(host
+        .context("write a name or an address alone, such as 10.0.0.1; every machine uses the same ports")?
+        .into())
+}
+
 /// A bare HOST:PORT is taken for plain HTTP.
 pub fn url(text: &str) -> Result<String> {
     let text = text.trim().trim_end_matches('/');

@@ -8,7 +8,7 @@ use fano_protocol::peer::{Activity, Health};
 use fano_protocol::{NodeId, Secret};
 use reqwest::{Method, RequestBuilder, Response};
 
-use crate::http::{Error, Http, json, object_path, send};
+use crate::http::{Error, Http, object_path};
 
 const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(3);
 /// Status may have to count every stripe.
@@ -35,83 +35,92 @@ impl AdminClient {
 
     /// The nodes, the stripes that are short of a shard, and how their repair is going.
     pub async fn status(&self) -> Result<Status, Error> {
-        json(self.request(Method::GET, "/api/v1/status")).await
+        self.http.json(self.request(Method::GET, "/api/v1/status")).await
     }
 
     /// Where each of an object's shards is.
     pub async fn locate(&self, bucket: &str, key: &str) -> Result<Location, Error> {
-        json(self.request(Method::GET, &format!("/api/v1/locate/{}", object_path(bucket, key)))).await
+        self.http
+            .json(self.request(Method::GET, &format!("/api/v1/locate/{}", object_path(bucket, key))))
+            .await
     }
 
     /// One page of the objects that cannot be read.
     pub async fn lost(&self, query: &LostQuery) -> Result<Lost, Error> {
-        json(self.request(Method::GET, "/api/v1/lost").query(query)).await
+        self.http.json(self.request(Method::GET, "/api/v1/lost").query(query)).await
     }
 
     /// Lets the collector free the shards that a forced recovery left unexplained.
     pub async fn free_unexplained(&self) -> Result<(), Error> {
-        send(self.request(Method::DELETE, "/api/v1/unexplained")).await.map(drop)
+        self.http.send(self.request(Method::DELETE, "/api/v1/unexplained")).await.map(drop)
     }
 
     /// The latest 1,000.
     pub async fn repairs(&self) -> Result<Repairs, Error> {
-        json(self.request(Method::GET, "/api/v1/repairs")).await
+        self.http.json(self.request(Method::GET, "/api/v1/repairs")).await
     }
 
     /// The scrub that is running, or else the last one.
     pub async fn scrub(&self) -> Result<Scrub, Error> {
-        json(self.request(Method::GET, "/api/v1/scrub")).await
+        self.http.json(self.request(Method::GET, "/api/v1/scrub")).await
     }
 
     /// Starts a scrub from the beginning, even if one is running.
     pub async fn start_scrub(&self) -> Result<Scrub, Error> {
-        json(self.request(Method::POST, "/api/v1/scrub")).await
+        self.http.json(self.request(Method::POST, "/api/v1/scrub")).await
     }
 
     /// Starts to empty a node, unless that has begun. `node` is its id or its address.
     pub async fn drain(&self, node: &str) -> Result<Drain, Error> {
-        json(self.request(Method::PUT, &drain_path(node))).await
+        self.http.json(self.request(Method::PUT, &drain_path(node))).await
     }
 
     /// Fails if the drain has been cancelled.
     pub async fn drain_progress(&self, node: NodeId) -> Result<Drain, Error> {
-        json(self.request(Method::GET, &drain_path(&node.to_string()))).await
+        self.http.json(self.request(Method::GET, &drain_path(&node.to_string()))).await
     }
 
     /// Lets a draining node take shards again.
     pub async fn cancel_drain(&self, node: &str) -> Result<(), Error> {
-        send(self.request(Method::DELETE, &drain_path(node))).await.map(drop)
+        self.http.send(self.request(Method::DELETE, &drain_path(node))).await.map(drop)
     }
 
     /// Gives the bucket this code, and starts to move its objects to it.
     pub async fn recode(&self, bucket: &str, code: &str) -> Result<Recode, Error> {
-        json(self.request(Method::PUT, &recode_path(bucket)).json(&RecodeRequest { code: code.into() })).await
+        self.http
+            .json(self.request(Method::PUT, &recode_path(bucket)).json(&RecodeRequest { code: code.into() }))
+            .await
     }
 
     /// Fails if the bucket has never been recoded.
     pub async fn recode_progress(&self, bucket: &str) -> Result<Recode, Error> {
-        json(self.request(Method::GET, &recode_path(bucket))).await
+        self.http.json(self.request(Method::GET, &recode_path(bucket))).await
     }
 
     /// Objects keep whichever code they have by now, and the bucket its new one.
     pub async fn cancel_recode(&self, bucket: &str) -> Result<Recode, Error> {
-        json(self.request(Method::DELETE, &recode_path(bucket))).await
+        self.http.json(self.request(Method::DELETE, &recode_path(bucket))).await
     }
 
     /// For a node, to say that it is alive.
     pub async fn heartbeat(&self, heartbeat: &Heartbeat) -> Result<HeartbeatReply, Error> {
-        json(self.request(Method::POST, "/cluster/v1/heartbeat").json(heartbeat).timeout(HEARTBEAT_TIMEOUT))
+        self.http
+            .json(
+                self.request(Method::POST, "/cluster/v1/heartbeat")
+                    .json(heartbeat)
+                    .timeout(HEARTBEAT_TIMEOUT),
+            )
             .await
     }
 
     /// What a server that shares a catalog is reading and writing.
     pub async fn activity(&self) -> Result<Activity, Error> {
-        json(self.request(Method::GET, "/cluster/v1/activity").timeout(HEARTBEAT_TIMEOUT)).await
+        self.http.json(self.request(Method::GET, "/cluster/v1/activity").timeout(HEARTBEAT_TIMEOUT)).await
     }
 
     /// What only the leader knows.
     pub async fn health(&self) -> Result<Health, Error> {
-        json(self.request(Method::GET, "/cluster/v1/health")).await
+        self.http.json(self.request(Method::GET, "/cluster/v1/health")).await
     }
 
     /// Has the server answer a request to the admin API, without a body, that another has taken.
@@ -121,7 +130,7 @@ impl AdminClient {
 
     /// Whether the server or the node at this endpoint is running.
     pub async fn ping(&self) -> Result<(), Error> {
-        send(self.request(Method::GET, "/healthz").timeout(HEARTBEAT_TIMEOUT)).await.map(drop)
+        self.http.send(self.request(Method::GET, "/healthz").timeout(HEARTBEAT_TIMEOUT)).await.map(drop)
     }
 
     fn request(&self, method: Method, path: &str) -> RequestBuilder {

@@ -13,7 +13,7 @@ use reqwest::{Body, Method, RequestBuilder, StatusCode};
 use serde::Serialize;
 
 use crate::batcher::Answers;
-use crate::http::{Error, send};
+use crate::http::Error;
 use crate::node::Link;
 use crate::{NodeClient, NodeError};
 
@@ -49,7 +49,7 @@ async fn exchange(
     timeout: Duration,
 ) -> Result<(Vec<Outcome>, Reader), NodeError> {
     let request = with_body(link.request(Method::POST, node, route).timeout(timeout), message);
-    let mut reader = CellReader::new(send(request).await?.bytes_stream().boxed());
+    let mut reader = CellReader::new(link.http.send(request).await?.bytes_stream().boxed());
     // A list that is garbled says nothing about any shard.
     let outcomes = reader.list().await.map_err(|_| FrameError::CutShort)?;
     Ok((outcomes, reader))

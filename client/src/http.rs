@@ -1,10 +1,13 @@
 //! The connection pool that the clients share, and the errors of a request.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-use reqwest::{Certificate, Identity, RequestBuilder, Response, StatusCode};
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use parking_lot::{Mutex, RwLock};
+use reqwest::{Body, Certificate, Identity, RequestBuilder, Response, StatusCode};
 use serde::de::DeserializeOwned;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -58,8 +61,22 @@ impl From<reqwest::Error> for Error {
 }
 
 /// A pool of connections. Clones share it.
-#[derive(Clone, Debug)]
-pub struct Http(Arc<Mutex<reqwest::Client>>);
+#[derive(Clone)]
+pub struct Http(Arc<Pool>);
+
+struct Pool {
+    client: Mutex<reqwest::Client>,
+    /// By `HOST:PORT`.
+    in_process: RwLock<HashMap<String, Handler>>,
+}
+
+type Handler = Arc<dyn Fn(http::Request<Body>) -> BoxFuture<'static, http::Response<Body>> + Send + Sync>;
+
+impl std::fmt::Debug for Http {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Http").finish_non_exhaustive()
+    }
+}
 
 impl Http {
     /// For `http://` addresses only, which saves loading certificates.
@@ -94,22 +111,62 @@ impl Http {
 
     /// The Prometheus text of a node, or of a server's admin port.
     pub async fn metrics(&self, endpoint: &str) -> Result<String, Error> {
-        Ok(send(self.client().get(format!("{endpoint}/metrics")).timeout(IDLE_TIMEOUT)).await?.text().await?)
+        Ok(self
+            .send(self.client().get(format!("{endpoint}/metrics")).timeout(IDLE_TIMEOUT))
+            .await?
+            .text()
+            .await?)
     }
 
     /// From now on, this pool and its clones trust and show the certificates that `renewed` does.
     pub fn replace(&self, renewed: &Self) {
         let client = renewed.client();
-        *self.0.lock() = client;
+        *self.0.client.lock() = client;
     }
 
     /// For one request. It does not follow [`Self::replace`].
     pub fn client(&self) -> reqwest::Client {
-        self.0.lock().clone()
+        self.0.client.lock().clone()
+    }
+
+    /// From now on, node and admin clients hand their requests for `HOST:PORT` to `handler`. That spares a server in the
+    /// same process two copies of every byte through a socket.
+    pub fn serve_in_process<F>(
+        &self,
+        address: &str,
+        handler: impl Fn(http::Request<Body>) -> F + Send + Sync + 'static,
+    ) where
+        F: Future<Output = http::Response<Body>> + Send + 'static,
+    {
+        self.0.in_process.write().insert(address.into(), Arc::new(move |request| handler(request).boxed()));
+    }
+
+    pub(crate) async fn send(&self, request: RequestBuilder) -> Result<Response, Error> {
+        match accept(self.execute(request).await?).await {
+            Err(Error::Refused { message, .. }) if message.starts_with("<?xml") => {
+                Err(Error::Unreadable("it is S3's, so this is not the admin port".into()))
+            }
+            outcome => outcome,
+        }
+    }
+
+    pub(crate) async fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, Error> {
+        Ok(self.send(request).await?.json().await?)
+    }
+
+    async fn execute(&self, request: RequestBuilder) -> Result<Response, Error> {
+        let (client, request) = request.build_split();
+        let request = request?;
+        let Some(handler) = self.0.in_process.read().get(request.url().authority()).cloned() else {
+            return Ok(client.execute(request).await?);
+        };
+        let timeout = request.timeout().copied().unwrap_or(Duration::MAX);
+        let answer = tokio::time::timeout(timeout, handler(request.try_into()?)).await;
+        answer.map(Into::into).map_err(|_| Error::Unreachable(format!("no answer in {timeout:?}")))
     }
 
     fn new(client: reqwest::Client) -> Self {
-        Self(Arc::new(client.into()))
+        Self(Arc::new(Pool { client: client.into(), in_process: RwLock::default() }))
     }
 
     fn builder() -> reqwest::ClientBuilder {
@@ -125,24 +182,11 @@ impl From<Http> for reqwest::Client {
     }
 }
 
-pub(crate) async fn send(request: RequestBuilder) -> Result<Response, Error> {
-    match accept(request.send().await?).await {
-        Err(Error::Refused { message, .. }) if message.starts_with("<?xml") => {
-            Err(Error::Unreadable("it is S3's, so this is not the admin port".into()))
-        }
-        outcome => outcome,
-    }
-}
-
 pub(crate) async fn accept(response: Response) -> Result<Response, Error> {
     match response.status() {
         status if status.is_success() => Ok(response),
         status => Err(Error::Refused { status, message: response.text().await?.trim().to_owned() }),
     }
-}
-
-pub(crate) async fn json<T: DeserializeOwned>(request: RequestBuilder) -> Result<T, Error> {
-    Ok(send(request).await?.json().await?)
 }
 
 /// `BUCKET/KEY` as a URL path. Slashes in the key are escaped too, so that `..` stays part of it.

@@ -11,7 +11,6 @@ use futures::future::try_join_all;
 use reqwest::Method;
 
 use crate::batches::with_body;
-use crate::http::{json, send};
 use crate::node::{of_length, unless_stalled};
 use crate::{NodeClient, NodeError};
 
@@ -27,7 +26,7 @@ impl NodeClient {
         let end = Frame::End(Digest::of(cells.iter().map(|cell| cell.crc)));
         let frames = batch::coalesce(cells.iter().cloned().map(Frame::Cell).chain([end]));
         let request = self.link.request(Method::POST, node, &format!("lanes/{lane}")).query(&query);
-        send(with_body(request.timeout(Self::SYNC_TIMEOUT), frames)).await?;
+        self.link.http.send(with_body(request.timeout(Self::SYNC_TIMEOUT), frames)).await?;
         Ok(())
     }
 
@@ -46,13 +45,13 @@ impl NodeClient {
     /// Has the node make its shard of a pack. Returns the shard's digest once it is durable.
     pub async fn seal(&self, node: &NodeAddress, job: &SealJob) -> Result<u32, NodeError> {
         let request = self.link.request(Method::POST, node, "seals").timeout(2 * Self::SYNC_TIMEOUT);
-        let sealed: Derived = json(request.body(mirror::encode(job))).await?;
+        let sealed: Derived = self.link.http.json(request.body(mirror::encode(job))).await?;
         Ok(sealed.digest)
     }
 
     /// Has the node read its copies of these lanes through, and hold each entry to its checksum.
     pub async fn verify_lanes(&self, node: &NodeAddress, lanes: &[Lane]) -> Result<Verdict, NodeError> {
         let request = self.link.request(Method::POST, node, "verifications/lanes");
-        Ok(json(request.body(mirror::encode(lanes)).timeout(2 * Self::SYNC_TIMEOUT)).await?)
+        Ok(self.link.http.json(request.body(mirror::encode(lanes)).timeout(2 * Self::SYNC_TIMEOUT)).await?)
     }
 }

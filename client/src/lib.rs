@@ -15,6 +15,7 @@
 #![warn(missing_docs)]
 
 mod admin;
+mod attributes;
 mod batcher;
 mod batches;
 mod checksums;
@@ -28,7 +29,8 @@ mod signer;
 mod upload;
 
 pub use admin::AdminClient;
-pub use download::Downloaded;
+pub use attributes::Attributes;
+pub use download::{Download, Downloaded};
 pub use fano_protocol::{self as protocol, Secret};
 pub use http::{Error, Http};
 pub use listing::{Bucket, Listed, Page};

@@ -2,8 +2,9 @@
 
 use futures::{Stream, stream};
 use reqwest::Method;
-use serde::{Deserialize, Deserializer, Serialize, de};
+use serde::{Deserialize, Deserializer, Serialize};
 
+use crate::objects::unreadable;
 use crate::{Error, ObjectClient};
 
 /// Up to 1,000 objects and folders, each in the order of their keys.
@@ -21,6 +22,8 @@ pub struct Page {
     pub has_more: bool,
     #[serde(rename = "NextContinuationToken")]
     next: Option<String>,
+    #[serde(rename = "EncodingType")]
+    encoding: Option<String>,
 }
 
 /// An object in a listing.
@@ -28,7 +31,7 @@ pub struct Page {
 #[non_exhaustive]
 pub struct Listed {
     /// In full, with the prefix.
-    #[serde(rename(deserialize = "Key"), deserialize_with = "unescaped")]
+    #[serde(rename(deserialize = "Key"))]
     pub key: String,
     /// Its size.
     #[serde(rename(deserialize = "Size"))]
@@ -36,6 +39,9 @@ pub struct Listed {
     /// In RFC 3339.
     #[serde(rename(deserialize = "LastModified"))]
     pub modified: String,
+    /// Without its quotes. Empty if the store lists none.
+    #[serde(rename(deserialize = "ETag"), default, deserialize_with = "unquoted")]
+    pub etag: String,
 }
 
 /// A bucket in a listing.
@@ -65,7 +71,7 @@ struct Buckets {
 
 #[derive(Deserialize)]
 struct Folder {
-    #[serde(rename = "Prefix", deserialize_with = "unescaped")]
+    #[serde(rename = "Prefix")]
     prefix: String,
 }
 
@@ -111,14 +117,19 @@ impl ObjectClient {
             query.iter().map(|(name, value)| format!("&{name}={}", urlencoding::encode(value))),
         );
         let path = format!("{}?list-type=2&encoding-type=url{query}", urlencoding::encode(bucket));
-        self.xml(self.request(Method::GET, &path)).await
+        let mut page: Page = self.xml(self.request(Method::GET, &path)).await?;
+        // A store that does not know the parameter sends keys as they are.
+        if page.encoding.is_some() {
+            for name in page.objects.iter_mut().map(|object| &mut object.key).chain(&mut page.folders) {
+                *name = urlencoding::decode(&name.replace('+', " ")).map_err(unreadable)?.into();
+            }
+        }
+        Ok(page)
     }
 }
 
-fn unescaped<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
-    urlencoding::decode(&String::deserialize(deserializer)?.replace('+', " "))
-        .map(Into::into)
-        .map_err(de::Error::custom)
+fn unquoted<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    Ok(String::deserialize(deserializer)?.trim_matches('"').into())
 }
 
 fn folders<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {

@@ -22,7 +22,7 @@ use tokio::sync::mpsc;
 
 use crate::batcher::Batcher;
 use crate::batches;
-use crate::http::{Error, Http, json, send};
+use crate::http::{Error, Http};
 
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 /// Less than a node waits for the answer to its heartbeat.
@@ -72,7 +72,7 @@ pub struct NodeClient {
 
 #[derive(Clone)]
 pub(crate) struct Link {
-    http: Http,
+    pub http: Http,
     secret: Secret,
 }
 
@@ -157,7 +157,7 @@ impl NodeClient {
     ) -> Result<(), NodeError> {
         let chunks = frames.flat_map(|frame| stream::iter(frame.into_chunks().map(Ok::<_, Infallible>)));
         let request = self.link.request(Method::PUT, node, &format!("shards/{id}")).query(&query);
-        send(request.body(Body::wrap_stream(chunks))).await?;
+        self.link.http.send(request.body(Body::wrap_stream(chunks))).await?;
         Ok(())
     }
 
@@ -190,7 +190,8 @@ impl NodeClient {
         cells: Vec<Cell>,
     ) -> Result<u32, NodeError> {
         let request = self.link.request(Method::POST, node, "derivations").timeout(Self::SYNC_TIMEOUT);
-        let derived: Derived = json(batches::with_body(request, batch::encode(&[derivation], cells))).await?;
+        let derived: Derived =
+            self.link.http.json(batches::with_body(request, batch::encode(&[derivation], cells))).await?;
         Ok(derived.digest)
     }
 
@@ -201,14 +202,17 @@ impl NodeClient {
         after: Option<ShardId>,
         fence: Fence,
     ) -> Result<Vec<ListedShard>, NodeError> {
-        Ok(json(
-            self.link
-                .request(Method::GET, node, "shards")
-                .query(&ListQuery { after })
-                .query(&fence)
-                .timeout(Self::SYNC_TIMEOUT),
-        )
-        .await?)
+        Ok(self
+            .link
+            .http
+            .json(
+                self.link
+                    .request(Method::GET, node, "shards")
+                    .query(&ListQuery { after })
+                    .query(&fence)
+                    .timeout(Self::SYNC_TIMEOUT),
+            )
+            .await?)
     }
 
     /// Shards that are not there are passed over.
@@ -219,7 +223,7 @@ impl NodeClient {
         fence: Fence,
     ) -> Result<(), NodeError> {
         let request = self.link.request(Method::POST, node, "deletions").query(&fence);
-        send(request.json(shards).timeout(Self::SYNC_TIMEOUT)).await?;
+        self.link.http.send(request.json(shards).timeout(Self::SYNC_TIMEOUT)).await?;
         Ok(())
     }
 
@@ -227,18 +231,25 @@ impl NodeClient {
     pub async fn rebuild(&self, node: &NodeAddress, job: &RebuildJob) -> Result<RebuildOutcome, NodeError> {
         // Long enough for the node to time out on a helper or a target first, and name it.
         let timeout = 2 * (Self::STALL_TIMEOUT + Self::SYNC_TIMEOUT);
-        Ok(json(self.link.request(Method::POST, node, "rebuilds").json(job).timeout(timeout)).await?)
+        Ok(self
+            .link
+            .http
+            .json(self.link.request(Method::POST, node, "rebuilds").json(job).timeout(timeout))
+            .await?)
     }
 
     /// Has the node read these shards of its own through. Returns a verdict on each.
     pub async fn verify(&self, node: &NodeAddress, shards: &[ShardAt]) -> Result<Vec<Verdict>, NodeError> {
-        Ok(json(
-            self.link
-                .request(Method::POST, node, "verifications")
-                .json(shards)
-                .timeout(2 * Self::SYNC_TIMEOUT),
-        )
-        .await?)
+        Ok(self
+            .link
+            .http
+            .json(
+                self.link
+                    .request(Method::POST, node, "verifications")
+                    .json(shards)
+                    .timeout(2 * Self::SYNC_TIMEOUT),
+            )
+            .await?)
     }
 
     /// Returns once the copies are durable.
@@ -248,22 +259,27 @@ impl NodeClient {
         {
             return self.writes.ask(node, (batch::Write::Copy(copy.clone()), None), copy.bytes()).await;
         }
-        send(
-            self.link
-                .request(Method::PUT, node, "copies")
-                .body(mirror::encode(copies))
-                .timeout(Self::SYNC_TIMEOUT),
-        )
-        .await?;
+        self.link
+            .http
+            .send(
+                self.link
+                    .request(Method::PUT, node, "copies")
+                    .body(mirror::encode(copies))
+                    .timeout(Self::SYNC_TIMEOUT),
+            )
+            .await?;
         Ok(())
     }
 
     /// One page of the node's copies, in key order. An empty page is the last.
     pub async fn list_copies(&self, node: &NodeAddress, after: Bytes) -> Result<Vec<RecordCopy>, NodeError> {
-        let response = send(
-            self.link.request(Method::POST, node, "copies/list").body(after).timeout(Self::SYNC_TIMEOUT),
-        )
-        .await?;
+        let response = self
+            .link
+            .http
+            .send(
+                self.link.request(Method::POST, node, "copies/list").body(after).timeout(Self::SYNC_TIMEOUT),
+            )
+            .await?;
         let page = mirror::decode(&response.bytes().await.map_err(Error::from)?);
         page.ok_or_else(|| {
             NodeError::Unavailable(format!("{} sent a page that cannot be read", node.address))
@@ -272,7 +288,11 @@ impl NodeClient {
 
     /// Lets the node forget its replicas of records with sequence numbers below `floor`, the low watermark.
     pub async fn raise_floor(&self, node: &NodeAddress, floor: u64) -> Result<(), NodeError> {
-        send(self.link.request(Method::PUT, node, "copies/floor").json(&floor).timeout(Self::SYNC_TIMEOUT))
+        self.link
+            .http
+            .send(
+                self.link.request(Method::PUT, node, "copies/floor").json(&floor).timeout(Self::SYNC_TIMEOUT),
+            )
             .await?;
         Ok(())
     }
@@ -281,12 +301,13 @@ impl NodeClient {
     pub async fn identify(&self, url: &str) -> Result<Heartbeat, NodeError> {
         let request =
             self.link.http.client().get(format!("{url}/v1/identity")).bearer_auth(self.link.secret.expose());
-        Ok(json(request.timeout(Self::STALL_TIMEOUT)).await?)
+        Ok(self.link.http.json(request.timeout(Self::STALL_TIMEOUT)).await?)
     }
 
     /// `None` from a node that is too old to give one.
     pub async fn prove(&self, node: &NodeAddress) -> Result<Option<Proof>, NodeError> {
-        match json(self.link.request(Method::GET, node, "proof").timeout(PROOF_TIMEOUT)).await {
+        match self.link.http.json(self.link.request(Method::GET, node, "proof").timeout(PROOF_TIMEOUT)).await
+        {
             Err(Error::Refused { status: StatusCode::NOT_FOUND, .. }) => {
                 self.probe(node).await.map(|()| None)
             }
@@ -296,7 +317,7 @@ impl NodeClient {
 
     /// Whether the node answers right now.
     pub async fn probe(&self, node: &NodeAddress) -> Result<(), NodeError> {
-        send(self.link.request(Method::GET, node, "probe").timeout(PROBE_TIMEOUT)).await?;
+        self.link.http.send(self.link.request(Method::GET, node, "probe").timeout(PROBE_TIMEOUT)).await?;
         Ok(())
     }
 }
@@ -320,7 +341,9 @@ impl ShardReader {
             }
             None => {
                 let request = client.link.request(Method::GET, &shard.node, &format!("shards/{}", shard.id));
-                cells.insert(CellReader::new(Box::pin(send(request.query(query)).await?.bytes_stream())))
+                cells.insert(CellReader::new(Box::pin(
+                    client.link.http.send(request.query(query)).await?.bytes_stream(),
+                )))
             }
         };
         let cell = cells.next().await?;

@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::time::Duration;
 
 use bytes::Bytes;
-use fano_protocol::CODE_HEADER;
+use fano_protocol::{CODE_HEADER, ETAG_HEADER};
 use futures::{StreamExt, TryStreamExt, stream};
 use reqwest::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use reqwest::{Body, Method, RequestBuilder};
@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 use crate::checksums::{CRC64_HEADER, Crc64};
 use crate::http::object_path;
 use crate::objects::{header, in_time};
-use crate::{Error, ObjectClient, Summary};
+use crate::{Attributes, Error, ObjectClient, Summary};
 
 /// One stripe of the default code.
 const MIN_PART_BYTES: u64 = 24 << 20;
@@ -35,6 +35,10 @@ pub struct UploadOptions {
     pub code: Option<String>,
     /// What a GET will give as `Content-Type`.
     pub content_type: Option<String>,
+    /// Further headers, and tags.
+    pub attributes: Attributes,
+    /// The ETag to give the object in place of its own. Only Fano takes one.
+    pub etag: Option<String>,
     /// Stops the upload, and frees its parts at once. Those of one that is merely dropped stay until they expire.
     pub cancel: CancellationToken,
 }
@@ -67,7 +71,7 @@ impl ObjectClient {
         let path = object_path(bucket, key);
         let first = options.unless_cancelled(read_part(&mut source, 0)).await?;
         if (first.len() as u64) < MIN_PART_BYTES {
-            let request = || options.describe(self.request(Method::PUT, &path));
+            let request = || options.label(options.describe(self.request(Method::PUT, &path)));
             let (etag, crc) = options.unless_cancelled(self.send_part(request, first)).await?;
             on_progress(crc.bytes);
             return Ok(Summary { bytes: crc.bytes, etag });
@@ -96,7 +100,8 @@ impl ObjectClient {
         };
         let parts = stream::iter([Ok(first)]).chain(rest).enumerate().map(send).buffered(PARTS_AT_ONCE);
         let parts = parts.inspect_ok(|(_, crc)| on_progress(crc.bytes)).try_collect();
-        let outcome = options.unless_cancelled(async { self.complete(&upload, parts.await?).await }).await;
+        let outcome =
+            options.unless_cancelled(async { self.complete(&upload, parts.await?, options).await }).await;
         if outcome.is_err() {
             _ = self.send(self.request(Method::DELETE, &upload).timeout(ABORT_TIMEOUT)).await;
         }
@@ -132,14 +137,20 @@ impl ObjectClient {
         Ok((header(&self.retry(attempt).await?, "etag")?.trim_matches('"').into(), crc))
     }
 
-    async fn complete(&self, upload: &str, parts: Vec<(String, Crc64)>) -> Result<Summary, Error> {
+    async fn complete(
+        &self,
+        upload: &str,
+        parts: Vec<(String, Crc64)>,
+        options: &UploadOptions,
+    ) -> Result<Summary, Error> {
         let whole = parts.iter().map(|(_, crc)| *crc).fold(Crc64::default(), Crc64::followed_by);
         let list = String::from_iter((1..).zip(parts).map(|(number, (etag, crc))| {
             let checksum = format!("<ChecksumCRC64NVME>{}</ChecksumCRC64NVME>", crc.text());
             format!("<Part><PartNumber>{number}</PartNumber><ETag>\"{etag}\"</ETag>{checksum}</Part>")
         }));
         let attempt = || {
-            let request = self.request(Method::POST, upload).header(CRC64_HEADER, whole.text());
+            let request =
+                options.label(self.request(Method::POST, upload)).header(CRC64_HEADER, whole.text());
             self.xml::<Completed>(
                 request.body(format!("<CompleteMultipartUpload>{list}</CompleteMultipartUpload>")),
             )
@@ -151,7 +162,13 @@ impl ObjectClient {
 impl UploadOptions {
     fn describe(&self, request: RequestBuilder) -> RequestBuilder {
         let request = self.code.iter().fold(request, |request, code| request.header(CODE_HEADER, code));
-        self.content_type.iter().fold(request, |request, kind| request.header(CONTENT_TYPE, kind))
+        let request =
+            self.content_type.iter().fold(request, |request, kind| request.header(CONTENT_TYPE, kind));
+        self.attributes.describe(request)
+    }
+
+    fn label(&self, request: RequestBuilder) -> RequestBuilder {
+        self.etag.iter().fold(request, |request, etag| request.header(ETAG_HEADER, etag))
     }
 
     async fn unless_cancelled<T>(&self, step: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {

@@ -112,6 +112,19 @@ impl Code {
         used == lost.len() && (0..self.n()).all(|shard| lost.contains(shard) || is_checked(shard))
     }
 
+    /// Which shards a stripe does without if it has only so many nodes, or `None` if it could then not bear one more
+    /// loss. The shards are tried from the last back, since a stripe that lacks only parity is read without decoding.
+    pub fn shards_to_leave_out(&self, nodes: usize) -> Option<ShardSet> {
+        let (excess, mut left_out) = (self.n().saturating_sub(nodes), ShardSet::new());
+        for shard in (0..self.n()).rev() {
+            let more = left_out.union(&ShardSet::from_iter([shard]));
+            if left_out.len() < excess && self.survives_one_more(&more) {
+                left_out = more;
+            }
+        }
+        (left_out.len() == excess).then_some(left_out)
+    }
+
     /// Computes the parity cells from the data cells.
     pub fn encoder(&self) -> Transform {
         let (k, n) = (self.k(), self.n());
@@ -150,4 +163,22 @@ fn is_cauchy(parity: &Matrix) -> bool {
         ShardSet::from_iter(slopes).len() == matrix.height()
     };
     inverses.rank() == 2 && rows_differ(&inverses) && rows_differ(&inverses.transposed())
+}
+
+#[test]
+fn with_too_few_nodes_shards_are_left_out_for_as_long_as_one_more_loss_is_borne() {
+    for (spec, nodes, left_out) in [
+        ("rs:6,4", 12, Some(vec![])),
+        ("rs:6,4", 9, Some(vec![9])),
+        ("rs:6,4", 7, Some(vec![7, 8, 9])),
+        ("rs:6,4", 6, None),
+        ("hamming:4,5", 9, Some(vec![9])),
+        // No fatal triple has both of these shards, so they can go although the distance is only 3.
+        ("hamming:4,5", 8, Some(vec![3, 9])),
+        ("hamming:4,5", 7, None),
+        ("replica:1", 0, None),
+    ] {
+        let found = spec.parse::<crate::Spec>().unwrap().build().shards_to_leave_out(nodes);
+        assert_eq!(found.map(|shards| shards.to_vec()), left_out, "{spec} on {nodes}");
+    }
 }

@@ -4,10 +4,10 @@
 //! page to a new place, it reuses the old one. Where the file system can, its files are therefore made synchronous,
 //! which puts that housekeeping in order too.
 
-use std::fs::{self, File};
+use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
 
@@ -25,6 +25,7 @@ pub struct Disk {
 
 /// Readies sled's folder, before sled opens it.
 pub fn prepare(path: &Path) -> io::Result<()> {
+    until_released(&path.join("db"));
     let is_unused = !fs::metadata(path.join("db")).is_ok_and(|log| log.len() > 0);
     for entry in fs::read_dir(path)? {
         let file = entry?.path();
@@ -41,6 +42,17 @@ pub fn prepare(path: &Path) -> io::Result<()> {
     // What a killed process wrote may still be in the page cache alone, and sled is about to take a snapshot of it.
     sync_all_in(&path.join("blobs"))?;
     sync_all_in(path)
+}
+
+/// sled's threads hold its lock for a moment after the last handle has gone, and a catalog that has just been rebuilt is
+/// opened again at once. If the lock stays held, sled says so.
+fn until_released(log: &Path) {
+    let is_locked =
+        || File::open(log).is_ok_and(|log| matches!(log.try_lock(), Err(TryLockError::WouldBlock)));
+    let began = Instant::now();
+    while is_locked() && began.elapsed() < Duration::from_secs(10) {
+        std::thread::sleep(Duration::from_millis(5));
+    }
 }
 
 fn make_synchronous(_file: &File) {

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
@@ -21,6 +22,10 @@ impl FolderError {
     /// For what the folder's owner finds inside. `problem` says what is wrong, and what to do.
     pub fn new(path: &Path, problem: impl Into<String>) -> Self {
         Self { path: path.into(), problem: Problem::Contents(problem.into()) }
+    }
+
+    pub fn is_in_use(&self) -> bool {
+        matches!(self.problem, Problem::InUse)
     }
 }
 
@@ -53,18 +58,25 @@ struct Marker {
 #[derive(Debug)]
 pub struct Folder {
     path: PathBuf,
-    _lock: File,
+    lock: File,
 }
 
 impl Folder {
     /// Creates the folder if need be. One that is refused is left as it was.
     pub fn open(path: &Path, role: &'static str) -> Result<Self, FolderError> {
         let lock = claim(path, role).map_err(|problem| FolderError { path: path.into(), problem })?;
-        Ok(Self { path: path.into(), _lock: lock })
+        Ok(Self { path: path.into(), lock })
     }
 
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// Whether the path still leads to this folder, and that has not been emptied.
+    pub fn is_in_place(&self) -> bool {
+        let identity = |metadata: fs::Metadata| (metadata.dev(), metadata.ino());
+        let (opened, found) = (self.lock.metadata().map(identity), fs::metadata(&self.path).map(identity));
+        opened.is_ok_and(|opened| found.is_ok_and(|found| found == opened)) && self.path.join(MARKER).exists()
     }
 }
 

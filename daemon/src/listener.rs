@@ -1,5 +1,6 @@
 //! Serves HTTP/1.1, with or without TLS, with a bound on connections and on every wait for a peer.
 
+use std::convert::Infallible;
 use std::io;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -8,8 +9,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
+use axum::body::Body;
 use axum::http::StatusCode;
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
 use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -61,16 +63,25 @@ impl Identity {
             return Err(blame(certificate, &"it holds no PEM certificate"));
         }
         let private = PrivateKeyDer::from_pem_file(key).map_err(|error| blame(key, &error))?;
+        Self::new(chain, private).map_err(|error| blame(key, &error))
+    }
+
+    /// From a certificate and its PKCS #8 key, both in DER.
+    pub fn from_der(certificate: Vec<u8>, key: Vec<u8>) -> Result<Self, rustls::Error> {
+        Self::new(vec![certificate.into()], PrivateKeyDer::Pkcs8(key.into()))
+    }
+
+    fn new(chain: Vec<CertificateDer<'static>>, key: PrivateKeyDer<'static>) -> Result<Self, rustls::Error> {
         #[allow(
             deprecated,
             reason = "ring has no post-quantum key exchange, but builds in a fraction of AWS-LC's time"
         )]
         let config =
             rustls::ServerConfig::builder_with_provider(rustls::crypto::ring::default_provider().into())
-                .with_safe_default_protocol_versions()
-                .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, private));
-        let acceptor = TlsAcceptor::from(Arc::new(config.map_err(|error| blame(key, &error))?));
-        Ok(Self(Arc::new(acceptor.into())))
+                .with_safe_default_protocol_versions()?
+                .with_no_client_auth()
+                .with_single_cert(chain, key)?;
+        Ok(Self(Arc::new(TlsAcceptor::from(Arc::new(config)).into())))
     }
 
     /// New connections get `renewed`, on every port that has this one.
@@ -165,6 +176,17 @@ impl Listener {
     }
 }
 
+/// Hands a request to its route. A handler that panics answers 500.
+pub async fn answer(router: Router, request: hyper::Request<Body>) -> Response {
+    let id = RequestId::random();
+    match panics::contain(id, TowerToHyperService::new(router).call(request)).await {
+        Ok(Ok(response)) => response,
+        Err(panicked) => {
+            (StatusCode::INTERNAL_SERVER_ERROR, [id.header()], panicked.to_string()).into_response()
+        }
+    }
+}
+
 struct Connection {
     router: watch::Receiver<Router>,
     limits: ConnectionLimits,
@@ -192,14 +214,9 @@ impl Connection {
         let mut builder = http1::Builder::new();
         builder.timer(TokioTimer::new()).header_read_timeout(self.limits.headers);
         builder.max_buf_size(self.limits.buffer_bytes).max_headers(400);
-        let service = service_fn(|request| {
-            let (router, id) = (TowerToHyperService::new(self.router.borrow().clone()), RequestId::random());
-            async move {
-                panics::contain(id, router.call(request)).await.unwrap_or_else(|panicked| {
-                    Ok((StatusCode::INTERNAL_SERVER_ERROR, [id.header()], panicked.to_string())
-                        .into_response())
-                })
-            }
+        let service = service_fn(|request: hyper::Request<_>| {
+            let answering = answer(self.router.borrow().clone(), request.map(Body::new));
+            async move { Ok::<_, Infallible>(answering.await) }
         });
         let served = {
             let mut connection = pin!(builder.serve_connection(TokioIo::new(&mut stream), service));

@@ -156,6 +156,12 @@ pub fn mount_point(path: &Path) -> io::Result<PathBuf> {
     Ok(same_mount.last().unwrap_or(&path).into())
 }
 
+/// Names the file system that holds `path`, alike in every container of a machine, and differently on any other.
+pub fn file_system_id(path: &Path) -> Option<String> {
+    let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?;
+    Some(format!("{}/{}", boot.trim(), fs::metadata(path).ok()?.dev()))
+}
+
 fn mount_id(path: &Path) -> io::Result<u64> {
     // Unlike a device number, this also tells a bind mount from the file system around it.
     #[cfg(target_os = "linux")]
@@ -168,4 +174,25 @@ fn mount_id(path: &Path) -> io::Result<u64> {
         }
     }
     Ok(fs::metadata(path)?.dev())
+}
+
+/// Whether the file system at `old` would be mounted on the one at `new`.
+pub fn lies_under(old: &str, new: &str) -> bool {
+    old != new && !new.is_empty() && Path::new(old).starts_with(new)
+}
+
+#[test]
+fn only_a_folder_that_has_fallen_through_to_the_file_system_below_is_taken_for_unmounted() {
+    for (old, new, is_unmounted) in [
+        ("/mnt/a", "/", true),
+        ("/srv/disks/a", "/srv", true),
+        ("/mnt/a", "/mnt/a", false),
+        ("/mnt/a", "/mnt/b", false),
+        ("/mnt/ab", "/mnt/a", false),
+        ("/", "/", false),
+        ("/", "/mnt/a", false),
+        ("/mnt/a", "", false),
+    ] {
+        assert_eq!(lies_under(old, new), is_unmounted, "{old} {new}");
+    }
 }

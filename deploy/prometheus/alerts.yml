@@ -22,6 +22,16 @@ groups:
             The catalog's disk has failed, it is older than what the nodes hold, or no node answers.
             `fano status` says which, and what to do.
 
+      - alert: FanoWritesRefused
+        expr: fano_writable == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Server {{ $labels.instance }} takes no new objects"
+          description: >-
+            Too few nodes are up or have room for its code, or the catalog is full. `fano status` says
+            which, and what to do.
+
       - alert: FanoNodeProblem
         expr: max by (node, address, problem) (fano_node_problem) > 0
         for: 1m

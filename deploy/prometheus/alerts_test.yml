@@ -28,6 +28,17 @@ tests:
         exp_samples: []
       - {expr: *CatalogRefused, eval_time: 3m, exp_samples: [{labels: '{instance="a", severity="critical"}', value: 1}]}
 
+  - name: writes are refused for longer than a restart takes
+    interval: 1m
+    input_series:
+      - {series: 'fano_writable{instance="a"}', values: 0 1 0 0 0}
+    promql_expr_test:
+      - expr: &WritesRefused >-
+          sum without (alertname, alertstate) (ALERTS{alertname="FanoWritesRefused", alertstate="firing"})
+        eval_time: 3m
+        exp_samples: []
+      - {expr: *WritesRefused, eval_time: 4m, exp_samples: [{labels: '{instance="a", severity="critical"}', value: 1}]}
+
   - name: a node's problem is one alert, which says what it is
     interval: 1m
     input_series:

@@ -16,13 +16,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::Router;
 use fano_client::{Http, NodeClient};
 use fano_daemon::database::{Database, DatabaseError};
 use fano_daemon::folder::{Folder, FolderError};
 use fano_daemon::listener::{ConnectionLimits, Identity, ListenError, Listener};
-use fano_daemon::probe::mount_point;
+use fano_daemon::probe::{file_system_id, mount_point};
 use fano_protocol::node::{Heartbeat, NodeAddress};
-use fano_protocol::{MAX_DATA_SHARD_BYTES, Secret};
+use fano_protocol::{ClusterId, MAX_DATA_SHARD_BYTES, Secret};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
@@ -55,6 +56,14 @@ pub struct Config {
     pub http: Http,
 }
 
+/// The settings that have a default. Start from [`Options::default`], and change what should differ.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Options {
+    /// What status calls the node, in place of its address.
+    pub name: Option<String>,
+}
+
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
     #[error(transparent)]
@@ -73,7 +82,9 @@ pub enum StartError {
 struct Node {
     address: NodeAddress,
     zone: Option<String>,
+    name: Option<String>,
     mount_point: String,
+    file_system: Option<String>,
     secret: Secret,
     store: Store,
     replicas: Replicas,
@@ -104,6 +115,10 @@ pub struct Started {
 }
 
 pub async fn start(config: Config) -> Result<Started, StartError> {
+    start_with(config, Options::default()).await
+}
+
+pub async fn start_with(config: Config, options: Options) -> Result<Started, StartError> {
     if config.advertise.is_none() && config.listen.ip().is_unspecified() {
         return Err(StartError::NoAddress(config.listen));
     }
@@ -129,6 +144,8 @@ pub async fn start(config: Config) -> Result<Started, StartError> {
     let node = Node {
         address: NodeAddress { id: store.node_id(), address, tls },
         zone: config.zone,
+        name: options.name,
+        file_system: file_system_id(folder.path()),
         mount_point: mount_point(folder.path()).map_err(StoreError::from)?.display().to_string(),
         peers: NodeClient::new(config.http.clone(), config.secret.clone()),
         secret: config.secret,
@@ -144,9 +161,25 @@ impl Started {
         self.listener.url()
     }
 
+    /// `HOST:PORT`, where others reach the node.
+    pub fn address(&self) -> &str {
+        &self.node.address.address
+    }
+
+    /// `None` if the node has never joined one.
+    pub fn cluster(&self) -> Option<ClusterId> {
+        self.node.store.cluster_id()
+    }
+
+    /// What the node's port serves, for callers in the same process.
+    pub fn routes(&self) -> watch::Receiver<Router> {
+        watch::channel(api::router(self.node.clone())).1
+    }
+
     pub async fn run(self, shutdown: CancellationToken) {
-        let node = self.node;
-        tracing::info!("node {} listening on {}", node.address.id, self.listener.url());
+        let (routes, node) = (self.routes(), self.node);
+        let name = node.name.as_ref().map(|name| format!(", for {name}")).unwrap_or_default();
+        tracing::info!("node {} listening on {}{name}", node.address.id, self.listener.url());
         let heartbeats = heartbeat::run(&node, &self.http, &self.join);
         let background = async {
             let store = &node.store;
@@ -162,7 +195,6 @@ impl Started {
             write: PEER_TIMEOUT,
             buffer_bytes: BUFFER_BYTES,
         };
-        let routes = watch::channel(api::router(node.clone())).1;
         let serving = self.listener.serve(routes, limits, shutdown.clone());
         tokio::join!(serving, shutdown.run_until_cancelled(background));
     }

@@ -1,14 +1,23 @@
 //! What the node can prove of itself, and what an operator should do when it cannot.
 
 use fano_daemon::probe::DiskFault;
-use fano_protocol::node::{Fault, Proof};
+use fano_protocol::node::{Fault, FileSystem, Proof};
 
 use crate::{Node, REFILL};
 
 impl Node {
     pub(crate) fn prove(&self) -> Proof {
         let (incarnation, is_taking_stock) = self.store.incarnation();
-        Proof { incarnation, is_taking_stock, mount_point: self.mount_point.clone(), fault: self.fault() }
+        let file_system =
+            self.file_system.clone().map(|id| FileSystem { id, free_bytes: self.store.room_on_disk() });
+        Proof {
+            incarnation,
+            is_taking_stock,
+            mount_point: self.mount_point.clone(),
+            fault: self.fault(),
+            name: self.name.clone(),
+            file_system,
+        }
     }
 
     pub(crate) fn fault(&self) -> Option<Fault> {

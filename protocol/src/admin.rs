@@ -31,6 +31,80 @@ pub struct Status {
     /// This server's background workers. For those that only the leader runs, they are the leader's.
     #[serde(default)]
     pub workers: Vec<WorkerStatus>,
+    /// `None` from a server that is too old to say.
+    #[serde(default)]
+    pub writes: Option<Writes>,
+    /// `None` until the buckets have been counted once.
+    #[serde(default)]
+    pub usage: Option<Usage>,
+    #[serde(default)]
+    pub traffic: Traffic,
+}
+
+/// The outlook for new objects under the server's code.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Writes {
+    pub code: String,
+    /// How many losses the code survives.
+    pub code_tolerates: usize,
+    /// Whether the code can be laid out so that it survives the loss of any one zone. `None` without zones.
+    pub code_survives_a_zone: Option<bool>,
+    pub possible: bool,
+    /// Why they are not, and what to do.
+    pub obstacle: Option<String>,
+    /// The bytes of objects that still fit.
+    pub usable_bytes: u64,
+    /// How many more nodes may fail before writes stop.
+    pub survive_nodes: usize,
+    /// Whether writes go on without any one zone. `None` without zones.
+    pub survive_a_zone: Option<bool>,
+    /// Under `fano serve --peers`, the loss of some zone would leave etcd without a majority, and so stop reads too.
+    #[serde(default)]
+    pub catalog_is_exposed: bool,
+    /// A code that is safer on today's nodes, or as safe in less space.
+    pub better_code: Option<String>,
+}
+
+/// What the buckets hold, without parity or unfinished uploads.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Usage {
+    pub buckets: u64,
+    pub objects: u64,
+    pub bytes: u64,
+    /// Up to 1,000 buckets, largest first.
+    pub largest: Vec<BucketUsage>,
+    /// The age of these figures.
+    pub seconds_ago: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct BucketUsage {
+    pub name: String,
+    pub objects: u64,
+    pub bytes: u64,
+    /// The codes that its objects are under.
+    pub codes: Vec<String>,
+}
+
+/// S3 traffic over the last ten seconds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Traffic {
+    pub requests_per_second: f64,
+    /// The requests that got a status of 500 or more.
+    pub errors_per_second: f64,
+    pub received_bytes_per_second: f64,
+    pub sent_bytes_per_second: f64,
+}
+
+impl std::iter::Sum for Traffic {
+    fn sum<I: Iterator<Item = Self>>(servers: I) -> Self {
+        servers.fold(Self::default(), |a, b| Self {
+            requests_per_second: a.requests_per_second + b.requests_per_second,
+            errors_per_second: a.errors_per_second + b.errors_per_second,
+            received_bytes_per_second: a.received_bytes_per_second + b.received_bytes_per_second,
+            sent_bytes_per_second: a.sent_bytes_per_second + b.sent_bytes_per_second,
+        })
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -181,6 +255,16 @@ pub struct NodeStatus {
     /// What is wrong with it, and what to do.
     #[serde(default)]
     pub problem: Option<String>,
+    /// The folder of a node that `fano serve` runs, after its machine if there are several.
+    #[serde(default)]
+    pub name: Option<String>,
+}
+
+impl NodeStatus {
+    /// What an operator knows the node as.
+    pub fn label(&self) -> &str {
+        self.name.as_ref().unwrap_or(&self.address)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

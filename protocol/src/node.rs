@@ -68,6 +68,20 @@ pub struct Proof {
     pub mount_point: String,
     /// `None` if it has just written, synced and read back through its folder's path.
     pub fault: Option<Fault>,
+    /// What an operator knows it as, if not its address.
+    #[serde(default)]
+    pub name: Option<String>,
+    #[serde(default)]
+    pub file_system: Option<FileSystem>,
+}
+
+/// The file system of a node's folder, which other nodes may be on too.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FileSystem {
+    /// No other file system of a running machine has the same.
+    pub id: String,
+    /// The room for shards, whatever the node's capacity.
+    pub free_bytes: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::admin::{RepairRound, StripeCounts, Tolerance, WorkerStatus};
+use crate::admin::{RepairRound, StripeCounts, Tolerance, Traffic, WorkerStatus};
 use crate::{NodeId, SessionId, UploadId, Version};
 
 /// What a server is doing and has seen that the catalog does not show, and that the leader must know.
@@ -21,6 +21,8 @@ pub struct Activity {
     pub shortfalls: u64,
     /// Grows whenever some stripe may have come short of a shard.
     pub damage: u64,
+    #[serde(default)]
+    pub traffic: Traffic,
 }
 
 /// How the data is doing, as the leader knows it.
@@ -40,4 +42,7 @@ pub struct Health {
     pub unexplained_shards: u64,
     #[serde(default)]
     pub workers: Vec<WorkerStatus>,
+    /// Of all servers together.
+    #[serde(default)]
+    pub traffic: Traffic,
 }

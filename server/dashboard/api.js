@@ -4,17 +4,25 @@ import { html } from "./dom.js";
 
 /**
  * @typedef {{id: string, address: string, zone: ?string, state: "up" | "suspect" | "dead" | "draining",
- *   shards: number, bytes: number, free_bytes: number, problem: ?string}} NodeStatus
+ *   shards: number, bytes: number, free_bytes: number, problem: ?string, name: ?string}} NodeStatus
  * @typedef {{code: string, lost: number[], helpers: number[], helper_nodes: string[], nodes: (?string)[],
  *   target_nodes: string[]}} Repair
  * @typedef {{stripes_done: number, stripes_left: number, seconds: number, seconds_left: ?number, bytes_read: number,
  *   bytes_written: number, reed_solomon_bytes: number, latest: ?Repair}} Round
  * @typedef {{name: string, state: string, progress: ?string, last_error: ?{message: string, seconds_ago: number},
  *   seconds_to_next_step: ?number}} WorkerStatus
+ * @typedef {{code: string, code_tolerates: number, code_survives_a_zone: ?boolean, possible: boolean,
+ *   obstacle: ?string, usable_bytes: number, survive_nodes: number, survive_a_zone: ?boolean,
+ *   catalog_is_exposed: boolean, better_code: ?string}} Writes
+ * @typedef {{buckets: number, objects: number, bytes: number, seconds_ago: number,
+ *   largest: {name: string, objects: number, bytes: number, codes: string[]}[]}} Usage
+ * @typedef {{requests_per_second: number, errors_per_second: number, received_bytes_per_second: number,
+ *   sent_bytes_per_second: number}} Traffic
  * @typedef {{nodes: NodeStatus[], stripes: {total: number, degraded: number, lost: number},
  *   tolerance: {nodes: ?number, zone: ?boolean, stripes_exposed_to_a_zone: number}, waiting: string[],
  *   servers: {url: string, roles: string[], on_duty: boolean}[], repair: ?Round, stripes_in_doubt: number,
- *   unexplained_shards: number, refusal: ?string, workers: WorkerStatus[]}} Status
+ *   unexplained_shards: number, refusal: ?string, workers: WorkerStatus[], writes: Writes, usage: ?Usage,
+ *   traffic: Traffic}} Status
  * @typedef {{objects: {bucket: string, key: string, bytes: number, stripes_lost: number}[], truncated: boolean}} Lost
  * @typedef {{lane: number, offset: number, bytes: number, lane_bytes: number, sealed: boolean, holders: number[]}} Slot
  * @typedef {{code: string, stripes: {shards: {index: number, node: ?string, bytes: number}[]}[],

@@ -11,8 +11,8 @@ import { count } from "./words.js";
 const EXAMPLES = ["pg:2", "pg:3", "pg:4", "hamming:4,5", "macdonald:4,2", "lrc:12,2,2", "rs:6,4"];
 
 /** @type {import("./main.js").View} */
-export function codes(element, parameters) {
-  const spec = parameters.get("spec") || EXAMPLES[0];
+export function codes(element, parameters, { writes }) {
+  const spec = parameters.get("spec") || writes.code;
   const go = (/** @type {string} */ spec) => (location.hash = address("codes", { spec }));
   const field = html("input", {
     value: spec,
@@ -25,7 +25,7 @@ export function codes(element, parameters) {
     event.preventDefault();
     go(field.value);
   };
-  const examples = EXAMPLES.map((example) =>
+  const examples = [...new Set([writes.code, ...EXAMPLES])].map((example) =>
     html("button", { type: "button", "aria-pressed": `${example === spec}`, click: () => go(example) }, example),
   );
   const body = html("div", { class: "columns" }, html("p", { class: "soft" }, "Working it out…"));

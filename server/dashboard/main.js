@@ -9,7 +9,8 @@ import { overview } from "./overview.js";
 /**
  * A view fills the element, and may return a function that wants every status.
  * @typedef {(status: import("./api.js").Status) => void} Follower
- * @typedef {(element: HTMLElement, parameters: URLSearchParams) => Follower | void} View
+ * @typedef {(element: HTMLElement, parameters: URLSearchParams, status: import("./api.js").Status) =>
+ *   Follower | void} View
  */
 
 const [MIN_PAUSE_MS, MAX_PAUSE_MS] = [500, 10000];
@@ -40,7 +41,7 @@ function route() {
   // An element of its own, so that a late answer for the last view lands nowhere.
   const element = Object.assign(document.createElement("div"), { className: "stack" });
   main.replaceChildren(element);
-  follower = views.get(name)?.(element, new URLSearchParams(query));
+  follower = views.get(name)?.(element, new URLSearchParams(query), latest.status);
   if (follower) follower(latest.status);
 }
 

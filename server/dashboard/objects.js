@@ -2,7 +2,7 @@
 
 import { download, json, request, s3, xml } from "./api.js";
 import { address, bar, card, facts, failure, fill, html, refill, row, table } from "./dom.js";
-import { count, shortNames, size, state } from "./words.js";
+import { count, labelsById, size, state } from "./words.js";
 
 const PAGE_ROWS = "200";
 const MAX_STRIPES_SHOWN = 100;
@@ -224,7 +224,7 @@ function object(element, bucket, key) {
 function whereabouts({ stripes, packed }, nodes) {
   const title = "Where its shards are";
   if (!stripes.length) return card(title, html("p", { class: "soft" }, "An empty object has none."));
-  const [names, states] = [shortNames(nodes), new Map(nodes.map((node) => [node.id, node.state]))];
+  const [names, states] = [labelsById(nodes), new Map(nodes.map((node) => [node.id, node.state]))];
   const rows = stripes.slice(0, MAX_STRIPES_SHOWN).map(({ shards }, number) => {
     const cells = shards.map(({ index, node }) =>
       html(

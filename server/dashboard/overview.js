@@ -1,28 +1,42 @@
 // Is my data safe?
 
 import { address, bar, card, facts, html, refill, row, table } from "./dom.js";
+import { buckets, glance } from "./glance.js";
 import { picture } from "./picture.js";
-import { count, duration, size, state } from "./words.js";
+import { count, duration, label, size, state } from "./words.js";
 
 /** @typedef {import("./api.js").Status} Status */
 
 /** @type {import("./main.js").View} */
 export function overview(element) {
-  const [top, middle, bottom] = [
+  const [top, answers, middle, bottom] = [
     html("div", { role: "status" }),
+    html("div", { class: "glance", id: "glance" }),
     html("div", { class: "columns" }),
     html("div", { class: "stack" }),
   ];
-  element.append(top, middle, bottom);
+  element.append(top, answers, middle, bottom);
   return (status) => {
     refill(top, verdict(status));
-    refill(middle, picture(status), html("div", { class: "stack" }, progress(status), traffic(status)));
-    refill(bottom, nodes(status), ...(status.servers.length ? [servers(status)] : []), workers(status));
+    refill(answers, ...glance(status));
+    middle.hidden = !hasTrouble(status);
+    refill(middle, picture(status), html("div", { class: "stack" }, progress(status), repairReads(status)));
+    const shared = status.servers.length ? [servers(status)] : [];
+    refill(bottom, buckets(status), nodes(status), ...shared, workers(status));
   };
 }
 
+/**
+ * Whether there is anything to say about repair, past or to come.
+ * @param {Status} status
+ */
+function hasTrouble({ nodes, stripes, repair, waiting, unexplained_shards }) {
+  const isAway = (/** @type {Status["nodes"][0]} */ node) => node.state === "suspect" || node.state === "dead";
+  return Boolean(repair || stripes.degraded || waiting.length || unexplained_shards || nodes.some(isAway));
+}
+
 /** @param {Status} status */
-function verdict({ nodes, stripes, tolerance, stripes_in_doubt, refusal }) {
+function verdict({ nodes, stripes, tolerance, stripes_in_doubt, refusal, writes }) {
   const suspects = nodes.filter((node) => node.state === "suspect").length;
   const more = tolerance.nodes ?? 0;
   const margin = `The worst stripe can lose ${count(more, "more node")}.`;
@@ -30,7 +44,9 @@ function verdict({ nodes, stripes, tolerance, stripes_in_doubt, refusal }) {
     const [lost, silent] = [count(stripes.lost, "stripe"), count(suspects, "suspect node")];
     if (refusal) return ["bad", "✕", "Nothing is served", `The server says: ${refusal}.`];
     if (stripes.lost) return ["bad", "✕", "Some data cannot be read", `${lost} will be back if dead nodes return.`];
-    if (tolerance.nodes === null) return ["idle", "–", "Nothing is stored yet", "Upload an object, then kill a node."];
+    const isEmpty = tolerance.nodes === null;
+    if (!writes.possible && (isEmpty || more)) return ["bad", "!", "No writes are taken", isEmpty ? "" : margin];
+    if (isEmpty) return ["idle", "–", "Nothing is stored yet", "The store is ready for its first object."];
     if (stripes_in_doubt) return ["bad", "!", "Some data may be unreadable for now", `The cluster has ${silent}.`];
     if (more === 0) return ["bad", "!", "Your data is at risk", "The worst stripe may not survive another loss."];
     if (stripes.degraded || suspects) return ["warn", "!", "Your data is safe, with less to spare", margin];
@@ -38,7 +54,7 @@ function verdict({ nodes, stripes, tolerance, stripes_in_doubt, refusal }) {
     return ["good", "✓", "Your data is safe", margin];
   })();
   const zones = tolerance.zone
-    ? tone === "good" && " Any one zone can fail."
+    ? tone === "good" && !writes.catalog_is_exposed && " Any one zone can fail."
     : tolerance.zone === false && " Some stripes would not survive the loss of a zone.";
   const names = stripes.lost > 0 && html("p", {}, html("a", { href: "#lost" }, "See which objects"));
   return html(
@@ -80,7 +96,7 @@ function progress({ nodes, stripes, repair, waiting, unexplained_shards }) {
 }
 
 /** @param {Status} status */
-function traffic({ repair }) {
+function repairReads({ repair }) {
   const title = "Bytes read for repair";
   if (!repair?.latest)
     return card(title, html("p", { class: "soft" }, "After a repair, its reads are shown here beside Reed-Solomon's."));
@@ -113,8 +129,8 @@ function nodes({ nodes }) {
     return html(
       "li",
       { class: node.state },
-      html("p", { class: "row spread" }, html("b", {}, node.address), state(node.state)),
-      bar(node.bytes / capacity, `Fill of ${node.address}`),
+      html("p", { class: "row spread" }, html("b", {}, label(node)), state(node.state)),
+      bar(node.bytes / capacity, `Fill of ${label(node)}`),
       html(
         "p",
         { class: "soft" },

@@ -2,18 +2,18 @@
 
 import { card, html, svg } from "./dom.js";
 import { onCircle } from "./drawings.js";
-import { count, shortNames } from "./words.js";
+import { count, labelsById } from "./words.js";
 
 /** @typedef {import("./api.js").Repair} Repair */
 
-const [WIDTH, HEIGHT, RADIUS] = [600, 440, 178];
+const [WIDTH, HEIGHT, RADIUS] = [720, 440, 178];
 /** With more nodes than this, only those that took part are named. */
 const MAX_NAMED = 32;
-const MAX_NAME_LENGTH = 13;
+const MAX_NAME_LENGTH = 21;
 
 /** @param {import("./api.js").Status} status */
 export function picture({ nodes, repair: round }) {
-  const [repair, names] = [round?.latest, shortNames(nodes)];
+  const [repair, names] = [round?.latest, labelsById(nodes)];
   const places = new Map(nodes.map(({ id }, place) => [id, onCircle(place / nodes.length, RADIUS)]));
   const radius = Math.min(19, (2.6 * RADIUS) / nodes.length);
 
@@ -35,7 +35,7 @@ export function picture({ nodes, repair: round }) {
         : [0, Math.sign(y) * (radius + 12) * (line ? -1 : 1)];
       return svg("text", { class: `${style} ${isAside ? (x > 0 ? "start" : "end") : ""}`, x: across, y: down }, text);
     });
-    const title = svg("title", {}, `${node.address}: ${role || node.state}`);
+    const title = svg("title", {}, `${name}: ${role || node.state}`);
     const number = radius > 10 && svg("text", { class: "mark" }, mark);
     return svg(
       "g",
@@ -61,7 +61,7 @@ export function picture({ nodes, repair: round }) {
   const isLive = Boolean(round?.stripes_left && round.seconds_left !== null);
   const caption = repair
     ? describe(repair, names)
-    : "When a node dies, this shows which few of the others rebuild its shards.";
+    : "Once a node is dead, this shows which few of the others rebuild its shards.";
   const viewBox = `${-WIDTH / 2} ${-HEIGHT / 2} ${WIDTH} ${HEIGHT}`;
   return card(
     repair ? (isLive ? "Repairing now" : "The last stripe that was repaired") : "The cluster",

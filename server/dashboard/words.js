@@ -28,11 +28,14 @@ export function state(name) {
 }
 
 /**
- * Each node's address, without the host or the port if all share it.
- * @param {import("./api.js").NodeStatus[]} nodes
+ * What the command calls the node too.
+ * @param {import("./api.js").NodeStatus} node
  */
-export function shortNames(nodes) {
-  const halves = nodes.map(({ address }) => address.split(/(?=:\d+$)/));
-  const half = [1, 0].find((kept) => halves.every((own) => own[1 - kept] === halves[0][1 - kept]));
-  return new Map(nodes.map(({ id, address }, place) => [id, half === undefined ? address : halves[place][half]]));
+export function label(node) {
+  return node.name ?? node.address;
+}
+
+/** @param {import("./api.js").NodeStatus[]} nodes */
+export function labelsById(nodes) {
+  return new Map(nodes.map((node) => [node.id, label(node)]));
 }

@@ -7,8 +7,11 @@ use fano_client::Http;
 use fano_codes::Spec;
 use fano_daemon::listener::Identity;
 use fano_protocol::Secret;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
 
 use crate::catalog::Place;
+use crate::status::{Advice, CatalogMargin};
 
 pub struct Config {
     pub catalog: Place,
@@ -53,11 +56,21 @@ pub struct Options {
     pub pack_max_bytes: u64,
     /// How long a pack that is not full stays open.
     pub seal_after: Duration,
+    pub advice: Advice,
+    pub catalog_margin: Option<watch::Receiver<CatalogMargin>>,
+    /// Until this is cancelled the server is not ready, and S3 clients wait for their connections.
+    pub opening: Option<CancellationToken>,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { pack_max_bytes: 256 << 10, seal_after: Duration::from_secs(5) }
+        Self {
+            pack_max_bytes: 64 << 10,
+            seal_after: Duration::from_secs(5),
+            advice: Advice::IfTooWide,
+            catalog_margin: None,
+            opening: None,
+        }
     }
 }
 

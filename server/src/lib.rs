@@ -33,7 +33,10 @@ mod catalog;
 // Workers, signals, budgets and throttles.
 mod runtime;
 
-pub use crate::app::{StartError, Started, start, start_with};
-pub use crate::catalog::{CatalogError, Copied, CopyError, EtcdConfig, EtcdError, Place, copy_catalog};
+pub use crate::app::{Handle, StartError, Started, start, start_with};
+pub use crate::catalog::{
+    CatalogError, Copied, CopyError, EtcdConfig, EtcdError, Place, copy_catalog, holds_catalog,
+};
 pub use crate::config::{Access, Config, KeyPair, Options};
 pub use crate::replication::{RecoverError, Recovered, recover};
+pub use crate::status::{Advice, CatalogMargin};

@@ -113,7 +113,27 @@ fn destination(object: &ObjectPath, given: Option<PathBuf>) -> Result<PathBuf> {
         .unwrap_or(&object.bucket);
     ensure!(is_plain_path(name), "{object} cannot be the name of a file; give one");
     given.iter().try_for_each(std::fs::create_dir_all)?;
-    Ok(given.unwrap_or_default().join(name))
+    let folder = given.unwrap_or_default();
+    confined(&folder, name)
+}
+
+/// Joins a key to a folder, unless a symbolic link on the way leads out of that. Whoever chose the key must not get to
+/// choose a file elsewhere.
+fn confined(folder: &Path, key: &str) -> Result<PathBuf> {
+    let mut path = folder.to_owned();
+    for part in key.split('/').filter(|part| !part.is_empty()) {
+        path.push(part);
+        if path.is_symlink() {
+            let inside = Path::new(".").join(folder).canonicalize()?;
+            ensure!(
+                path.canonicalize().is_ok_and(|target| target.starts_with(&inside)),
+                "{} is a symbolic link that leads out of {}, so nothing is written through it",
+                output::printable(&path.to_string_lossy()),
+                inside.display()
+            );
+        }
+    }
+    Ok(path)
 }
 
 /// Whether it stays within the folder that it is joined to, and is the only key that leads there.
@@ -142,7 +162,7 @@ async fn save_all(
             is_marker || is_plain_path(relative),
             "{object} is no plain path; get it by itself, and name its file"
         );
-        let path = folder.join(relative);
+        let path = confined(folder, relative)?;
         let parent = if is_marker { &path } else { path.parent().unwrap_or(folder) };
         std::fs::create_dir_all(parent)
             .with_context(|| format!("cannot make the folder {}", parent.display()))?;

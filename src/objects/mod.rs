@@ -1,6 +1,7 @@
 //! The commands that move, list and delete objects.
 
 pub mod get;
+pub mod import;
 pub mod list;
 pub mod patch;
 pub mod put;

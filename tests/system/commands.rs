@@ -144,6 +144,12 @@ fn codes_print_the_promised_json() {
     assert_eq!(open("locality") + open("cooperative_locality"), 25);
     assert_eq!(codes("list").as_array().unwrap().len(), 14);
     assert_eq!(codes("advise --nodes 8 --tolerate 2 --max-overhead 1.4")["codes"][0]["spec"], "rs:6,2");
+    let recommended = codes("advise --machines 3 --disks 4")["recommended"].as_array().unwrap().clone();
+    assert!(
+        (2..=4).contains(&recommended.len()) && recommended[0]["spec"] == "hamming:4,5",
+        "{recommended:?}"
+    );
+    assert!(recommended.iter().all(|code| code["writes_without_a_machine"] == true));
 }
 
 #[test]

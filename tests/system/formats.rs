@@ -53,6 +53,7 @@ async fn write_a_folder() {
             .await
             .expect(200);
     }
+    cluster.until_sealed().await;
     s3.put("b00?tagging", "<Tagging><TagSet><Tag><Key>k</Key><Value>v</Value></Tag></TagSet></Tagging>")
         .await;
     let mut patched = contents(SIZES[2]).to_vec();

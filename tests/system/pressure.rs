@@ -54,6 +54,8 @@ async fn the_throttle_holds_repair_back_and_a_restart_resumes_it_with_true_statu
 
     cluster.restart_server();
     assert!(cluster.status().await.stripes.degraded >= 18);
+    // The throttle lets one more through at the start. A kill in the middle of that would leave a stray shard.
+    cluster.until("another is repaired", |status| status.stripes.degraded == 18).await;
     cluster.server.set_flag("--repair-bandwidth", "unlimited");
     cluster.restart_server();
     cluster.until_healed().await;

@@ -17,14 +17,14 @@ async fn locked_cluster() -> Cluster {
 
 /// What a proxy does to a connection once it has carried 1 MiB towards the client.
 #[derive(Clone, Copy)]
-enum Mischief {
+pub enum Mischief {
     Cut,
     FlipABit,
     Stall,
 }
 
 /// Returns its URL. Connections get the `mischiefs` in turn, and later ones none.
-async fn proxy(cluster: &Cluster, mischiefs: &[Mischief]) -> String {
+pub async fn proxy(cluster: &Cluster, mischiefs: &[Mischief]) -> String {
     let (listener, upstream) =
         (TcpListener::bind("127.0.0.1:0").await.unwrap(), cluster.server.address().to_owned());
     let (url, mut mischiefs) = (format!("http://{}", listener.local_addr().unwrap()), mischiefs.to_vec());
@@ -164,6 +164,63 @@ async fn a_download_resumes_and_one_that_fails_leaves_the_old_file_alone() {
     assert!(
         names_in(&cluster, "out") == ["plain"] && fs::read(cluster.path("out/plain")).unwrap() == contents
     );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn objects_without_a_checksum_of_their_whole_are_verified_too() {
+    let (cluster, parts) = (locked_cluster().await, [5 * MIB, 6 * MIB, 9].map(|size| random_bytes(size, 1)));
+    let (s3, numbered) = (&cluster.s3, Vec::from_iter((1..).zip(&parts)));
+    for path in ["b00/parts", "b00/patched-parts"] {
+        let upload = s3.start_upload(path, &[]).await;
+        for (number, part) in &numbered {
+            s3.put_part(path, &upload, *number, part).await.expect(200);
+        }
+        s3.complete(path, &upload, &numbered).await.expect(200);
+    }
+    let (mut patched_parts, mut patched) = (parts.concat(), random_bytes(65 * MIB, 1).to_vec());
+    s3.patch("b00/patched-parts", &mut patched_parts, 7, b"new").await;
+    s3.put("b00/patched", patched.clone()).await.expect(200);
+    s3.patch("b00/patched", &mut patched, 65 * MIB - 1, b"new").await;
+
+    for (key, contents, checksum) in [
+        ("b00/parts", parts.concat(), "MD5 of parts"),
+        ("b00/patched-parts", patched_parts, "CRC64NVME"),
+        ("b00/patched", patched, "CRC64NVME"),
+    ] {
+        assert_eq!(cluster.command_json(&["get", key, "out"])["objects"][0]["verified"], checksum);
+        let url = proxy(&cluster, &[Mischief::FlipABit; 8]).await;
+        assert!(
+            cluster.command(&["get", key, "out", "--endpoint", &url]).unwrap_err().contains("do not match")
+        );
+        assert!(fs::read(cluster.path("out")).unwrap() == contents, "{key}");
+    }
+    s3.ask("HEAD b00/patched", &[("x-fano-range-checksum", "CRC32")]).await.expect(400);
+}
+
+#[tokio::test]
+async fn nothing_is_written_through_a_link_that_leads_out_of_the_folder() {
+    let cluster = Setup::default().start().await;
+    ["out/real", "elsewhere"].iter().for_each(|folder| fs::create_dir_all(cluster.path(folder)).unwrap());
+    fs::write(cluster.path("elsewhere/precious"), "untouched").unwrap();
+    for (link, target) in [
+        ("folder", "../elsewhere"),
+        ("file", "../elsewhere/precious"),
+        ("dangling", "../elsewhere/new"),
+        ("inside", "real"),
+    ] {
+        std::os::unix::fs::symlink(target, cluster.path("out").join(link)).unwrap();
+    }
+    for key in ["folder/deep/a", "folder/marker/", "file", "dangling", "inside/a"] {
+        cluster.s3.put(&format!("b00/{key}"), if key.ends_with('/') { "" } else { "new" }).await.expect(200);
+    }
+    let refusal = cluster.command(&["get", "b00", "out"]).unwrap_err();
+    assert_eq!(refusal.matches("symbolic link that leads out").count(), 4, "{refusal}");
+    assert!(cluster.command(&["get", "b00/file", "out"]).unwrap_err().contains("symbolic link"));
+    assert_eq!(
+        (names_in(&cluster, "elsewhere"), names_in(&cluster, "out/real")),
+        (vec!["precious".into()], vec!["a".into()])
+    );
+    assert_eq!(fs::read(cluster.path("elsewhere/precious")).unwrap(), b"untouched");
 }
 
 #[tokio::test]

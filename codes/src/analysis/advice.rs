@@ -1,7 +1,7 @@
 //! Which codes are worth considering for a cluster: those that no other beats on all counts.
 
 use super::{Certainty, Durability, Locality, Rates};
-use crate::{Planner, Spec};
+use crate::{Code, Planner, Spec};
 
 /// Wider stripes than this are not proposed, however large the cluster.
 pub const MAX_ADVISED_WIDTH: usize = 32;
@@ -42,7 +42,12 @@ pub struct Advice {
 }
 
 pub fn advise(needs: &Needs) -> Advice {
-    let candidates = Vec::from_iter(specs(needs).filter_map(|spec| Candidate::assess(spec, needs)));
+    advise_among(needs, |_| true)
+}
+
+/// Considers only the codes that are `allowed`.
+pub fn advise_among(needs: &Needs, allowed: impl Fn(&Code) -> bool) -> Advice {
+    let candidates = Vec::from_iter(specs(needs).filter_map(|spec| Candidate::assess(spec, needs, &allowed)));
     // Of equals the first stays, and `specs` lists the simpler names first.
     let is_beaten = |index: usize, candidate: &Candidate| {
         let beats = |(rank, other): (usize, &Candidate)| {
@@ -57,11 +62,16 @@ pub fn advise(needs: &Needs) -> Advice {
 }
 
 impl Candidate {
-    fn assess(spec: Spec, needs: &Needs) -> Option<Self> {
+    /// `None` if the code does not meet the needs.
+    pub fn of(spec: Spec, needs: &Needs) -> Option<Self> {
+        Self::assess(spec, needs, |_| true)
+    }
+
+    fn assess(spec: Spec, needs: &Needs, allowed: impl Fn(&Code) -> bool) -> Option<Self> {
         let planner = Planner::new(spec.build());
         let code = planner.code();
         let (n, k, overhead) = (code.n(), code.k(), code.stored_overhead());
-        if n > needs.nodes.min(MAX_ADVISED_WIDTH) || overhead > needs.max_overhead + 1e-9 {
+        if n > needs.nodes.min(MAX_ADVISED_WIDTH) || overhead > needs.max_overhead + 1e-9 || !allowed(code) {
             return None;
         }
         let durability = Durability::of(code);

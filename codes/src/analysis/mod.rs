@@ -6,12 +6,14 @@ mod advice;
 mod availability;
 mod bounds;
 mod durability;
+mod fleet;
 mod locality;
 
-pub use self::advice::{Advice, Candidate, MAX_ADVISED_WIDTH, Needs, advise};
+pub use self::advice::{Advice, Candidate, MAX_ADVISED_WIDTH, Needs, advise, advise_among};
 pub use self::availability::Availability;
 pub use self::bounds::Bound;
 pub use self::durability::{Distance, Durability, FatalSets, Rates};
+pub use self::fleet::{Fit, Fleet, Service};
 pub use self::locality::Locality;
 use crate::{Code, Planner};
 

@@ -181,12 +181,14 @@ impl Store {
 
     pub fn usage(&self) -> Usage {
         let Totals { shards, bytes } = *self.0.totals.lock();
-        let (available, size) = fano_daemon::reserve::disk_space(&self.0.dir);
-        let on_disk =
-            if self.0.db.has_room() { available.saturating_sub(MARGIN_BYTES.min(size / 8)) } else { 0 };
         let allowed =
             self.0.limits.capacity_bytes.map_or(u64::MAX, |capacity| capacity.saturating_sub(bytes));
-        Usage { shards, bytes, free_bytes: on_disk.min(allowed) }
+        Usage { shards, bytes, free_bytes: self.room_on_disk().min(allowed) }
+    }
+
+    pub fn room_on_disk(&self) -> u64 {
+        let (available, size) = fano_daemon::reserve::disk_space(&self.0.dir);
+        if self.0.db.has_room() { available.saturating_sub(MARGIN_BYTES.min(size / 8)) } else { 0 }
     }
 
     /// How many bytes may be appended to lanes. Compaction frees space by moving objects, so a move may use half of
@@ -195,12 +197,11 @@ impl Store {
         if purpose != Purpose::Move {
             return self.usage().free_bytes;
         }
-        let half_margin = |size: u64| MARGIN_BYTES.min(size / 8) / 2;
         let (stored, (available, size)) =
             (self.0.totals.lock().bytes, fano_daemon::reserve::disk_space(&self.0.dir));
         let capacity = self.0.limits.capacity_bytes.unwrap_or(u64::MAX);
-        let allowed = capacity.saturating_add(half_margin(capacity)).saturating_sub(stored);
-        available.saturating_sub(half_margin(size)).min(allowed)
+        let allowed = capacity.saturating_add(capacity.min(MARGIN_BYTES / 2)).saturating_sub(stored);
+        available.saturating_sub(MARGIN_BYTES.min(size / 8) / 2).min(allowed)
     }
 
     /// Opens some cells of a shard whose digest should be `digest`, and reads the first. With `None` it opens

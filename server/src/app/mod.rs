@@ -2,6 +2,7 @@
 //!
 //! This layer is wiring alone: `wiring.rs` builds the parts, and none of them imports anything from here.
 
+mod handle;
 mod registration;
 mod session;
 mod wiring;
@@ -16,6 +17,7 @@ use fano_daemon::listener::{ConnectionLimits, ListenError, Listener};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
+pub use self::handle::Handle;
 use self::session::Session;
 use self::wiring::Budgets;
 use crate::api::{admin, s3};
@@ -57,6 +59,7 @@ struct Sessions {
     admin_address: SocketAddr,
     s3: watch::Sender<Router>,
     admin: watch::Sender<Router>,
+    handle: watch::Sender<Option<Handle>>,
 }
 
 pub async fn start(config: Config) -> Result<Started, StartError> {
@@ -80,6 +83,7 @@ pub async fn start_with(config: Config, options: Options) -> Result<Started, Sta
         admin_address: admin.address(),
         s3: watch::Sender::default(),
         admin: watch::Sender::default(),
+        handle: watch::Sender::default(),
     };
     Ok(Started { s3, admin, session: sessions.begin(true).await?, sessions })
 }
@@ -95,6 +99,17 @@ impl Started {
         self.sessions.catalog_pool.clone()
     }
 
+    /// What the admin port serves, for callers in the same process.
+    pub fn admin_routes(&self) -> watch::Receiver<Router> {
+        self.sessions.admin.subscribe()
+    }
+
+    /// Returns a function that gives the handle of the latest session.
+    pub fn handles(&self) -> impl Fn() -> Handle + use<> {
+        let latest = self.sessions.handle.subscribe();
+        move || latest.borrow().clone().expect("a server that has started has begun a session")
+    }
+
     pub async fn run(self, shutdown: CancellationToken) {
         let Self { s3, admin, session, sessions } = self;
         let on_s3 = s3.as_ref().map(|s3| format!("S3 on {} and ", s3.url())).unwrap_or_default();
@@ -107,6 +122,9 @@ impl Started {
         // The admin port stays open until the last S3 request is through, since those need heartbeats and pins.
         let drained = CancellationToken::new();
         let serve_s3 = async {
+            if let Some(opening) = &sessions.options.opening {
+                shutdown.run_until_cancelled(opening.cancelled()).await;
+            }
             match s3 {
                 Some(s3) => s3.serve(sessions.s3.subscribe(), limits, shutdown).await,
                 None => shutdown.cancelled().await,
@@ -130,6 +148,7 @@ impl Sessions {
         .await?;
         _ = self.s3.send_replace(session.s3.clone());
         _ = self.admin.send_replace(session.admin.clone());
+        _ = self.handle.send_replace(Some(session.handle.clone()));
         Ok(session)
     }
 

@@ -11,6 +11,7 @@ use axum::Router;
 use fano_client::{Http, NodeClient};
 use tokio::net::UdpSocket;
 
+use super::Handle;
 use super::registration::{Registration, evict_predecessor, register};
 use super::wiring::{Budgets, Wired, wire};
 use super::workers::Workers;
@@ -22,6 +23,7 @@ use crate::config::{Config, Options};
 pub struct Session {
     pub s3: Router,
     pub admin: Router,
+    pub handle: Handle,
     catalog: Catalog,
     workers: Workers,
 }
@@ -48,9 +50,9 @@ impl Session {
         let cluster =
             Cluster::load(catalog.clone(), identity, fence, client.clone(), config.dead_after).await?;
         let peers = Peers::join(catalog.clone(), session, http.clone(), secret.clone()).await?;
-        let Wired { s3, admin, workers } =
+        let Wired { s3, admin, workers, handle } =
             wire(config, options, budgets, catalog.clone(), Arc::new(cluster), Arc::new(peers), client);
-        Ok(Self { s3, admin, catalog, workers })
+        Ok(Self { s3, admin, handle, catalog, workers })
     }
 
     /// Returns once the lease is lost. This may be cancelled.

@@ -9,6 +9,7 @@ use fano_daemon::listener::quarter_of_open_files;
 use fano_daemon::metrics::Registry;
 use fano_protocol::lanes::MAX_PACKED_BYTES;
 
+use super::Handle;
 use super::workers::Workers;
 use crate::api::{admin, s3};
 use crate::catalog::{Catalog, Codecs};
@@ -23,8 +24,8 @@ use crate::maintenance::{
 use crate::objects::{Codes, Objects};
 use crate::repair::{Auditor, HealthScanner, Journal, Rebuilder, RepairDaemon, Repairer};
 use crate::replication::{AntiEntropy, CrossChecker, Replicator};
-use crate::runtime::{MemoryBudget, SocketBudget, Throttle, WriteBudget};
-use crate::status::{DataHealth, LostObjects, Reporter};
+use crate::runtime::{MemoryBudget, SocketBudget, Throttle, TrafficMeter, TrafficSampler, WriteBudget};
+use crate::status::{BucketSizes, DataHealth, LostObjects, Reporter, WriteOutlook};
 
 /// The budgets outlast a session, since its requests may.
 pub struct Budgets {
@@ -50,6 +51,7 @@ pub struct Wired {
     pub s3: Router,
     pub admin: Router,
     pub workers: Workers,
+    pub handle: Handle,
 }
 
 /// `new!(Part; a, b; more)` is `Part::new(a.clone(), b.clone(), more)`. The parts before the second semicolon are shared.
@@ -71,6 +73,10 @@ pub fn wire(
     let (registry, access) = (Registry::default(), Arc::new(config.access.clone()));
     let (mut workers, codecs) = (new!(Workers; cluster, peers), Arc::new(new!(Codecs; catalog)));
 
+    // runtime/
+    let meter = Arc::new(TrafficMeter::new(&registry));
+    workers.start(TrafficSampler(meter.clone()));
+
     // cluster/
     workers.start(new!(SilenceClock; cluster));
     if catalog.is_shared() {
@@ -88,7 +94,7 @@ pub fn wire(
     let damage = Arc::new(new!(DamageTracker; catalog, cluster, client, codecs; &registry));
     let committer = Arc::new(new!(Committer; catalog, cluster, codecs, replicator, damage));
     let (shortfalls, damage_signal) = (replicator.shortfalls(), damage.signal());
-    let activities = Arc::new(new!(Activities; cluster, peers, in_flight, shortfalls, damage_signal));
+    let activities = Arc::new(new!(Activities; cluster, peers, in_flight, meter, shortfalls, damage_signal));
     if catalog.is_shared() {
         workers.start_as_leader(ActivityPoller(activities.clone()));
     }
@@ -150,9 +156,13 @@ pub fn wire(
     workers.start_as_leader(sweeper);
 
     // status/
-    let data_health = new!(DataHealth; cluster, peers, replicator, scanner, journal, drains, unexplained);
+    let data_health =
+        new!(DataHealth; cluster, peers, activities, replicator, scanner, journal, drains, unexplained);
     let progress = [catalog.workers(), workers.progress()].concat();
-    let reporter = Arc::new(new!(Reporter; catalog, cluster, peers; data_health, progress, &registry));
+    let outlook = new!(WriteOutlook; catalog, cluster; config.code.clone(), options.advice, options.catalog_margin.clone());
+    let sources = (data_health, outlook, Arc::new(new!(BucketSizes; catalog, codecs)));
+    let reporter = Arc::new(new!(Reporter; catalog, cluster, peers; sources, progress, &registry));
+    let handle = new!(Handle; cluster, objects, reporter);
     let lost_objects = Arc::new(new!(LostObjects; cluster, scanner, objects));
 
     // api/
@@ -167,6 +177,7 @@ pub fn wire(
         access.clone(),
         limits,
         config.identity.is_some(),
+        meter,
         &registry,
     );
     let backends = admin::Backends {
@@ -181,6 +192,7 @@ pub fn wire(
         unexplained,
         lost_objects,
         reporter,
+        opening: options.opening.clone(),
     };
-    Wired { admin: admin::router(backends, s3.clone(), access, registry), s3, workers }
+    Wired { admin: admin::router(backends, s3.clone(), access, registry), s3, workers, handle }
 }

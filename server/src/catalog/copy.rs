@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use super::cursor::Entries;
 use super::records::{Bucket, CatalogState, Identity, NodeRecord, Object, ReadsPacks, Server};
-use super::{Batch, Catalog, CatalogError, FOLDER, Place, Row, Span, Table, keys};
+use super::{Batch, Catalog, CatalogError, Place, Row, Span, Table, holds_catalog, keys};
 
 #[derive(Debug, thiserror::Error)]
 pub enum CopyError {
@@ -34,7 +34,7 @@ pub struct Copied {
 }
 
 pub async fn copy_catalog(from: &Place, to: &Place) -> Result<Copied, CopyError> {
-    if matches!(from, Place::Folder(dir) if !dir.join(FOLDER).exists()) {
+    if matches!(from, Place::Folder(dir) if !holds_catalog(dir)) {
         return Err(CopyError::NoSource);
     }
     let source = Catalog::open(from).await.map_err(CopyError::Source)?;

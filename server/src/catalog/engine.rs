@@ -87,6 +87,11 @@ pub trait Engine: Send + Sync {
         None
     }
 
+    /// Whether the failure is only that the disk is slow to answer, which may pass.
+    fn has_hung(&self) -> bool {
+        false
+    }
+
     /// The revision of the latest commit.
     async fn revision(&self) -> Result<Revision, CatalogError>;
 

@@ -96,6 +96,11 @@ pub struct Row<T: Table> {
 #[derive(Clone)]
 pub struct Catalog(Arc<dyn Engine>);
 
+/// Whether a server's folder has a catalog in it. A server that is started on one without begins a new cluster.
+pub fn holds_catalog(dir: &Path) -> bool {
+    dir.join(FOLDER).exists()
+}
+
 impl Place {
     /// Makes a pool of connections with the certificates that this catalog needs.
     pub fn pool(&self) -> Result<Http, CatalogError> {
@@ -158,6 +163,10 @@ impl Catalog {
     /// Why the catalog takes no commit until an operator has seen to it, if that is so.
     pub fn failure(&self) -> Option<CatalogError> {
         self.0.failure()
+    }
+
+    pub fn has_hung(&self) -> bool {
+        self.0.has_hung()
     }
 
     /// The engine's own background workers.

@@ -14,7 +14,7 @@ use crc_fast::{CrcAlgorithm, Digest};
 use fano_daemon::blocking;
 use fano_daemon::database::{Database, DatabaseError, Transaction};
 use fano_daemon::folder::{self, Folder, FolderError};
-use fano_daemon::probe::DiskProbe;
+use fano_daemon::probe::{DiskFault, DiskProbe};
 use fano_daemon::reserve::disk_space;
 use fano_daemon::stored::{DecodeError, Stored};
 use serde::{Deserialize, Serialize};
@@ -162,6 +162,10 @@ impl Engine for Sled {
         let cause = cause.or_else(|| self.db.failure().map(|error| error.to_string()))?;
         let problem = format!("{cause}; see to the disk and restart the server, or else {REMEDY}");
         Some(Arc::new(FolderError::new(&self.path, problem)).into())
+    }
+
+    fn has_hung(&self) -> bool {
+        self.probe.fault().map_or(self.db.failure().is_none(), |fault| fault == DiskFault::Hung)
     }
 
     fn space(&self) -> Space {

@@ -126,7 +126,7 @@ tables! {
     b'i': () => Identity, "cluster identity", by Servers, Roster, version 2;
     b'k': PackId => Pack, "pack", by Servers, ByCode(code), version 1;
     b'l': SessionId => Server, "server", by Servers, Unreplicated, version 1;
-    b'm': NodeId => Mount, "mount", by Servers, EveryNode, version 1;
+    b'm': NodeId => Mount, "mount", by Servers, EveryNode, version 2 unless Mount::is_plain;
     b'n': NodeId => NodeRecord, "node", by Servers, Roster, version 1;
     b'o': ObjectName => Object, "object", by Clients, ByCode(code), version 3 unless Object::is_plain;
     b'p': (UploadId, u16) => UploadedPart, "uploaded part", by Clients, Unreplicated, version 1;

@@ -4,8 +4,7 @@
 //! node must prove that its disk works, that it is the only process with its id, and that it has served no other
 //! catalog.
 
-use std::path::Path;
-
+use fano_daemon::probe::lies_under;
 use fano_protocol::node::{Heartbeat, HeartbeatReply, Proof};
 use fano_protocol::{IncarnationId, NodeId};
 
@@ -126,26 +125,12 @@ impl Cluster {
 /// Stands in for the proof of a node whose release is too old to give one, so that a cluster can be upgraded in turn.
 fn assumed_proof(id: NodeId) -> Proof {
     let incarnation = IncarnationId::from_bytes(id.as_bytes()).expect("both ids have 8 bytes");
-    Proof { incarnation, is_taking_stock: false, mount_point: String::new(), fault: None }
-}
-
-/// Whether the file system at `old` would be mounted on the one at `new`.
-fn lies_under(old: &str, new: &str) -> bool {
-    old != new && !new.is_empty() && Path::new(old).starts_with(new)
-}
-
-#[test]
-fn only_a_folder_that_has_fallen_through_to_the_file_system_below_is_taken_for_unmounted() {
-    for (old, new, is_unmounted) in [
-        ("/mnt/a", "/", true),
-        ("/srv/disks/a", "/srv", true),
-        ("/mnt/a", "/mnt/a", false),
-        ("/mnt/a", "/mnt/b", false),
-        ("/mnt/ab", "/mnt/a", false),
-        ("/", "/", false),
-        ("/", "/mnt/a", false),
-        ("/mnt/a", "", false),
-    ] {
-        assert_eq!(lies_under(old, new), is_unmounted, "{old} {new}");
+    Proof {
+        incarnation,
+        is_taking_stock: false,
+        mount_point: String::new(),
+        fault: None,
+        name: None,
+        file_system: None,
     }
 }

@@ -20,6 +20,7 @@ impl Member {
         let same_incarnation = self.heard.take().filter(|heard| heard.proof.incarnation == proof.incarnation);
         let incarnated_at = same_incarnation.map_or_else(Instant::now, |heard| heard.incarnated_at);
         let highest_sequence = heartbeat.stamps.highest;
+        self.name.clone_from(&proof.name);
         self.heard = Some(Heard { usage: heartbeat.usage, proof, highest_sequence, incarnated_at });
         self.liveness.hear();
     }
@@ -58,7 +59,7 @@ impl Cluster {
             (Err(_), Some(known)) => record_in(known.mode),
             (Err(error), None) => return Err(error.into()),
         };
-        if let Err(error) = self.record_mount(id, &proof.mount_point).await {
+        if let Err(error) = self.record_mount(id, &proof).await {
             tracing::warn!("cannot record where node {id} has its disk: {error}");
         }
         if known.as_ref() != Some(&record) {
@@ -79,9 +80,10 @@ impl Cluster {
         self.members.read().values().any(|member| member.usage().is_none_or(|usage| usage.shards > 0))
     }
 
-    async fn record_mount(&self, id: NodeId, point: &str) -> Result<(), CatalogError> {
-        if self.catalog.get::<Mount>(&id).await?.map(|row| row.record.point).unwrap_or_default() != point {
-            self.catalog.commit(Batch::new().put(&id, &Mount { point: point.into() })).await?;
+    async fn record_mount(&self, id: NodeId, proof: &Proof) -> Result<(), CatalogError> {
+        let mount = Mount { point: proof.mount_point.clone(), name: proof.name.clone() };
+        if self.catalog.get::<Mount>(&id).await?.map(|row| row.record).unwrap_or_default() != mount {
+            self.catalog.commit(Batch::new().put(&id, &mount)).await?;
         }
         Ok(())
     }

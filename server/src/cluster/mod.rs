@@ -23,8 +23,8 @@ use std::time::{Duration, Instant};
 
 use fano_client::NodeClient;
 use fano_protocol::admin::NodeState;
-use fano_protocol::node::{Fence, NodeAddress, Proof, Usage};
-use fano_protocol::{IncarnationId, NodeId};
+use fano_protocol::node::{Fence, FileSystem, NodeAddress, Proof, Usage};
+use fano_protocol::{ClusterId, IncarnationId, NodeId};
 use futures::TryStreamExt;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
@@ -36,7 +36,7 @@ use self::problems::Rejection;
 pub use self::servers::{POLL_PAUSE, PeerWatcher, Peers, ask_activity, running_servers};
 pub use self::trust::MIN_REPLICAS;
 pub use self::zones::{Zones, assign_nodes};
-use crate::catalog::records::{CatalogState, Identity, NodeMode, NodeRecord};
+use crate::catalog::records::{Absence, CatalogState, Identity, Mount, NodeMode, NodeRecord};
 use crate::catalog::{Catalog, CatalogError, Revision, Span};
 
 /// A snapshot of one node, as this server sees it.
@@ -47,10 +47,14 @@ pub struct Node {
     pub state: NodeState,
     pub mode: NodeMode,
     pub usage: Usage,
+    /// What an operator knows the node as, if not its address.
+    pub name: Option<String>,
+    pub file_system: Option<FileSystem>,
 }
 
 struct Member {
     record: NodeRecord,
+    name: Option<String>,
     /// `None` until this server has admitted a heartbeat of the node.
     heard: Option<Heard>,
     /// The incarnation whose shards this server has compared with the catalog.
@@ -70,7 +74,7 @@ struct Heard {
 
 impl Member {
     fn new(record: NodeRecord) -> Self {
-        Self { record, heard: None, audited: None, liveness: Liveness::default() }
+        Self { record, name: None, heard: None, audited: None, liveness: Liveness::default() }
     }
 
     fn incarnation(&self) -> Option<IncarnationId> {
@@ -108,8 +112,12 @@ impl Cluster {
         client: NodeClient,
         dead_after: Duration,
     ) -> Result<Self, CatalogError> {
-        let members =
+        let mut members: BTreeMap<_, _> =
             catalog.scan(Span::all()).map_ok(|row| (row.key, Member::new(row.record))).try_collect().await?;
+        let mut mounts = catalog.scan(Span::<Mount>::all());
+        while let Some(mount) = mounts.try_next().await? {
+            members.entry(mount.key).and_modify(|member| member.name = mount.record.name);
+        }
         Ok(Self {
             is_outdated: (identity.state == CatalogState::Outdated).into(),
             identity,
@@ -125,19 +133,26 @@ impl Cluster {
         })
     }
 
+    pub fn id(&self) -> ClusterId {
+        self.identity.cluster
+    }
+
     /// The sequence number of a replica that was current at `revision`.
     pub fn sequence(&self, revision: Revision) -> u64 {
         self.identity.sequence(revision)
     }
 
-    /// The node with this id, address or host name. Of several at one address, the living one is meant. A host with
+    /// The node with this id, name, address or host name. Of several at one address, the living one is meant. A host with
     /// several addresses names none.
     pub fn find(&self, name: &str) -> Option<NodeId> {
         let (name, nodes) = (name.rsplit("://").next().unwrap_or(name).trim_end_matches('/'), self.nodes());
         let has_the_name = |node: &&Node| {
             let NodeAddress { id, address, .. } = &node.address;
             let host = address.rsplit_once(':').map(|(host, _)| host);
-            id.to_string() == name || address == name || host == Some(name)
+            id.to_string() == name
+                || node.name.as_deref() == Some(name)
+                || address == name
+                || host == Some(name)
         };
         let named = Vec::from_iter(nodes.iter().filter(has_the_name));
         let best = named.iter().min_by_key(|node| node.state == NodeState::Dead)?;
@@ -230,6 +245,11 @@ impl Cluster {
             .any(|(&other, member)| other != id && !member.record.dead && member.record.address == *address)
     }
 
+    /// Whether some record that a dead node had a replica of may not have been replicated anew yet.
+    pub async fn is_missed(&self, id: NodeId) -> Result<bool, CatalogError> {
+        Ok(self.catalog.get::<Absence>(&id).await?.is_some())
+    }
+
     fn is_silent(&self, member: &Member) -> bool {
         self.detector.is_silent(&member.liveness)
     }
@@ -245,6 +265,8 @@ impl Cluster {
             state: self.state_of(member),
             mode: member.record.mode,
             usage: member.usage().unwrap_or_default(),
+            name: member.name.clone(),
+            file_system: member.heard.as_ref().and_then(|heard| heard.proof.file_system.clone()),
         }
     }
 }
@@ -263,6 +285,8 @@ impl Node {
             state: NodeState::Up,
             mode: NodeMode::Serving,
             usage: Usage { free_bytes: 1 << 40, ..Usage::default() },
+            name: None,
+            file_system: None,
         }
     }
 }

@@ -89,7 +89,7 @@ impl Cluster {
     }
 
     /// The nodes that are turned away because they have been in an epoch which the catalog does not know.
-    pub(super) fn foreign_nodes(&self) -> BTreeSet<NodeId> {
+    pub fn foreign_nodes(&self) -> BTreeSet<NodeId> {
         let foreign = |heartbeat: &Heartbeat, error: &JoinError| {
             matches!(error, JoinError::Foreign).then_some(heartbeat.node.id)
         };
@@ -137,6 +137,10 @@ impl Cluster {
         let member = members.get(&id).filter(|member| member.record.mode != NodeMode::Draining)?;
         match node.state {
             NodeState::Dead if Self::is_replaced(&members, id) => None,
+            NodeState::Dead | NodeState::Suspect if node.name.is_some() && (member.record.dead || self.is_silent(member)) => Some(format!(
+                "its folder is not in use; see to its disk or its machine and start `fano serve` again, or if it is gone \
+                 for good, run `fano drain {id}`"
+            )),
             NodeState::Dead => {
                 Some(format!("it sends no heartbeats; start it, or if it is gone for good, run `fano drain {id}`"))
             }

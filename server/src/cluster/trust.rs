@@ -226,7 +226,7 @@ impl Cluster {
         Ok(())
     }
 
-    pub(super) fn is_outdated(&self) -> bool {
+    pub fn is_outdated(&self) -> bool {
         self.is_outdated.load(Ordering::Relaxed)
     }
 

@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use fano_protocol::admin::Traffic;
 use fano_protocol::peer::Activity;
 use fano_protocol::{NodeId, SessionId};
 use parking_lot::Mutex;
@@ -12,12 +13,13 @@ use super::in_flight::{InFlight, Pinned};
 use crate::catalog::CatalogError;
 use crate::catalog::records::NodeMode;
 use crate::cluster::{Cluster, POLL_PAUSE, Peers};
-use crate::runtime::{Pause, Progress, Signal, Worker};
+use crate::runtime::{Pause, Progress, Signal, TrafficMeter, Worker};
 
 pub struct Activities {
     cluster: Arc<Cluster>,
     peers: Arc<Peers>,
     in_flight: Arc<InFlight>,
+    meter: Arc<TrafficMeter>,
     /// Raised when some record may have got too few replicas.
     shortfalls: Signal,
     /// Raised when some stripe may be short of a shard.
@@ -30,6 +32,7 @@ pub struct Activities {
 struct PeerReports {
     shortfalls: BTreeMap<SessionId, u64>,
     damage: BTreeMap<SessionId, u64>,
+    traffic: Vec<Traffic>,
     /// For each server that did not answer, the reason.
     silent: Vec<String>,
 }
@@ -39,10 +42,11 @@ impl Activities {
         cluster: Arc<Cluster>,
         peers: Arc<Peers>,
         in_flight: Arc<InFlight>,
+        meter: Arc<TrafficMeter>,
         shortfalls: Signal,
         damage: Signal,
     ) -> Self {
-        Self { cluster, peers, in_flight, shortfalls, damage, last_reports: Mutex::default() }
+        Self { cluster, peers, in_flight, meter, shortfalls, damage, last_reports: Mutex::default() }
     }
 
     /// This server's answer to the leader. Once its session has ended it gives none: a commit that it gave up on has let
@@ -68,6 +72,7 @@ impl Activities {
             silences: self.cluster.silences(),
             shortfalls: self.shortfalls.count() + changes,
             damage: self.damage.count() + changes,
+            traffic: self.meter.rates(),
         }
     }
 
@@ -85,6 +90,11 @@ impl Activities {
     pub async fn all_are_done_with(&self, node: NodeId) -> Result<bool, CatalogError> {
         let activities = self.gather().await?;
         Ok(activities.is_some_and(|all| all.iter().all(|activity| activity.done_with.contains(&node))))
+    }
+
+    /// The traffic of this server, and on the leader that of the others too.
+    pub fn traffic(&self) -> Traffic {
+        self.last_reports.lock().traffic.iter().copied().chain([self.meter.rates()]).sum()
     }
 
     /// For each server that did not answer last time, the reason.
@@ -105,6 +115,7 @@ impl Activities {
                     self.cluster.merge_silences(&activity.silences);
                     reports.shortfalls.insert(activity.session, activity.shortfalls);
                     reports.damage.insert(activity.session, activity.damage);
+                    reports.traffic.push(activity.traffic);
                     activities.push(activity);
                 }
                 Err(error) => reports.silent.push(error.to_string()),

@@ -25,6 +25,7 @@ use crate::runtime::{OnPanic, Pause, Progress, Throttle, Worker};
 /// This many short packs of a like size are merged. Each merge makes a pack as many times as large, so an object is
 /// moved only a few times.
 const FAN_IN: usize = 8;
+const ROOM_FOR_SEVERAL: u64 = 256 << 20;
 const OBJECTS_AT_ONCE: usize = 32;
 const MIN_PAUSE: Duration = Duration::from_millis(250);
 const MAX_PAUSE: Duration = Duration::from_secs(10);
@@ -77,7 +78,10 @@ impl Worker for Compactor {
         let chosen = self.choose().await?;
         let (rest, total, mut done) = (started.elapsed() * REST_FACTOR, chosen.len(), 0);
         // The throttle is paid for several packs at once, so that their objects arrive together and share a new pack.
-        for packs in chosen.chunks(FAN_IN) {
+        // Where room is short they go one by one, or it could all be spent on packs that are each half moved.
+        let has_room =
+            self.cluster.count_up_with_room(ROOM_FOR_SEVERAL) == self.cluster.count_up_with_room(0);
+        for packs in chosen.chunks(if has_room { FAN_IN } else { 1 }) {
             self.throttle.admit(packs.iter().map(|pack| pack.record.usage.live_bytes).sum()).await;
             let retired = try_join_all(packs.iter().map(|pack| self.compact(pack.key))).await?;
             done += retired.into_iter().filter(|&is_retired| is_retired).count();
@@ -123,15 +127,19 @@ impl Compactor {
                 Shape::Fine => {}
             }
         }
+        chosen.sort_by_key(|pack| pack.record.usage.live_bytes);
         chosen.extend(short.into_values().filter(|likes| likes.len() >= FAN_IN).flatten());
         Ok(chosen)
     }
 
     /// A lost pack cannot be repaired, but the objects in its other lanes can be moved to safety. And a pack whose
-    /// objects are all deleted should not keep repair or a drain busy while their garbage marks wait out the grace.
+    /// objects are all deleted or moved should not count in status, or keep repair busy, while their garbage marks wait
+    /// out the grace.
     async fn is_in_the_way(&self, id: PackId) -> Result<bool, CatalogError> {
         let stripe = self.catalog.get::<Stripe>(&id.stripe()).await?.map(|row| row.record);
-        let Some(stripe) = stripe.filter(|stripe| self.cluster.needs_new_homes(stripe)) else {
+        let Some(stripe) =
+            stripe.filter(|stripe| !stripe.is_unsealed || self.cluster.needs_new_homes(stripe))
+        else {
             return Ok(false);
         };
         let lost = stripe.unusable_shards(|placement| !self.cluster.is_lost(placement));

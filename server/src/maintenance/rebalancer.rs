@@ -48,7 +48,9 @@ impl Worker for Rebalancer {
             |rest, at_most| Pause::of(rest).then_until(self.drains.moves_due(), at_most).unless(changes);
         self.drains.note_stuck_shards(0);
         // Without zones, new nodes or drains there is nothing to move, and the stripes need not be scanned.
-        if nodes.iter().all(|node| node.mode == NodeMode::Serving && node.zone.is_none()) {
+        let has_predecessors = nodes.iter().any(|node| is_predecessor(node, &nodes));
+        if !has_predecessors && nodes.iter().all(|node| node.mode == NodeMode::Serving && node.zone.is_none())
+        {
             return Ok(pause(Duration::ZERO, IDLE_PAUSE));
         }
 
@@ -69,7 +71,8 @@ impl Worker for Rebalancer {
             health.repairable() > 0 || nodes.iter().any(|node| node.state == NodeState::Suspect);
         let is_settled = tally.moved + tally.failed == 0 && !skipped_some;
         self.end_transitions(&nodes, &health, is_settled).await?;
-        let is_done = is_settled && nodes.iter().all(|node| node.mode != NodeMode::Draining);
+        let is_done =
+            is_settled && !has_predecessors && nodes.iter().all(|node| node.mode != NodeMode::Draining);
         Ok(pause(health.took * REST_FACTOR, if is_done { IDLE_PAUSE } else { RETRY_PAUSE }))
     }
 }
@@ -126,7 +129,8 @@ impl Rebalancer {
         Ok(Tally { moved: is_moved.into(), failed: (!is_moved).into(), stuck: 0 })
     }
 
-    /// Makes a new node an ordinary one once it has its share, and forgets a drained one once it is dead.
+    /// Makes a new node an ordinary one once it has its share, and forgets a dead one that was drained, or whose
+    /// folder has a new disk.
     async fn end_transitions(
         &self,
         nodes: &[Node],
@@ -144,11 +148,24 @@ impl Rebalancer {
                 NodeMode::Draining if node.state == NodeState::Dead && !health.loads.contains_key(&id) => {
                     self.cluster.forget(id).await?
                 }
+                _ if is_predecessor(node, nodes)
+                    && !health.loads.contains_key(&id)
+                    && !self.cluster.is_missed(id).await? =>
+                {
+                    self.cluster.forget(id).await?
+                }
                 _ => {}
             }
         }
         Ok(())
     }
+}
+
+/// Whether the node is the dead disk of a folder that has a new one. Status would show the two under one name.
+fn is_predecessor(node: &Node, nodes: &[Node]) -> bool {
+    let is_successor =
+        |other: &Node| other.state != NodeState::Dead && other.address.address == node.address.address;
+    node.name.is_some() && node.state == NodeState::Dead && nodes.iter().any(is_successor)
 }
 
 fn has_work(nodes: &[Node], health: &StripeHealth) -> bool {

@@ -22,6 +22,11 @@ pub fn write_quorum(replicas: usize, width: usize) -> usize {
     quorum.min(width)
 }
 
+/// How many nodes must be up to take the record of an object whose code has this distance.
+pub fn nodes_for_a_write(distance: usize, width: usize) -> usize {
+    write_quorum(replicas_for(distance), width)
+}
+
 /// Whether a write that has nobody left to ask may stop waiting for the nodes that have not answered. It may once the
 /// record is safe and most nodes have it, so that one frozen node does not hold up every change to a bucket.
 pub fn may_leave_stragglers(stored: usize, stragglers: usize) -> bool {

@@ -2,12 +2,14 @@
 
 mod budget;
 mod groups;
+mod meter;
 mod signal;
 mod throttle;
 mod worker;
 
 pub use self::budget::{Busy, MemoryBudget, Reservation, SocketBudget, WriteBudget};
 pub use self::groups::{Groups, Lead};
+pub use self::meter::{TrafficMeter, TrafficSampler};
 pub use self::signal::Signal;
 pub use self::throttle::Throttle;
 pub use self::worker::{OnPanic, Pause, Progress, Worker};

@@ -6,6 +6,7 @@ use fano_protocol::peer::Health;
 
 use crate::catalog::CatalogError;
 use crate::cluster::{Cluster, Peers};
+use crate::commit::Activities;
 use crate::maintenance::{Drains, UnexplainedShards};
 use crate::repair::{HealthScanner, Journal};
 use crate::replication::Replicator;
@@ -13,6 +14,7 @@ use crate::replication::Replicator;
 pub struct DataHealth {
     cluster: Arc<Cluster>,
     peers: Arc<Peers>,
+    activities: Arc<Activities>,
     replicator: Arc<Replicator>,
     scanner: Arc<HealthScanner>,
     journal: Arc<Journal>,
@@ -21,16 +23,18 @@ pub struct DataHealth {
 }
 
 impl DataHealth {
+    #[allow(clippy::too_many_arguments, reason = "each is a part that it reports on")]
     pub fn new(
         cluster: Arc<Cluster>,
         peers: Arc<Peers>,
+        activities: Arc<Activities>,
         replicator: Arc<Replicator>,
         scanner: Arc<HealthScanner>,
         journal: Arc<Journal>,
         drains: Arc<Drains>,
         unexplained: Arc<UnexplainedShards>,
     ) -> Self {
-        Self { cluster, peers, replicator, scanner, journal, drains, unexplained }
+        Self { cluster, peers, activities, replicator, scanner, journal, drains, unexplained }
     }
 
     pub(super) fn is_fully_replicated(&self) -> bool {
@@ -47,7 +51,7 @@ impl DataHealth {
         } else {
             // This server is asked only when no leader answers. Nobody audits the nodes then, so nothing is promised.
             tolerance.nodes = tolerance.nodes.map(|_| 0);
-            waiting.push("no repair daemon answers; start a server with --roles repair".into());
+            waiting.push("no repair daemon answers; unless one takes over within seconds, start a server with --roles repair".into());
         }
         Ok(Health {
             stripes: stripes.counts,
@@ -59,6 +63,7 @@ impl DataHealth {
             stripes_in_doubt: stripes.in_doubt,
             unexplained_shards: self.unexplained.count(),
             workers: Vec::new(),
+            traffic: self.activities.traffic(),
         })
     }
 }

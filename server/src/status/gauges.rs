@@ -1,7 +1,7 @@
 //! The metrics that are worked out when they are scraped.
 
 use fano_daemon::metrics::Registry;
-use fano_protocol::admin::NodeState;
+use fano_protocol::admin::{NodeState, Writes};
 use fano_protocol::peer::Health;
 use prometheus::{IntGauge, IntGaugeVec};
 
@@ -13,6 +13,8 @@ pub struct Gauges {
     nodes: IntGaugeVec,
     problems: IntGaugeVec,
     refusing: IntGauge,
+    writable: IntGauge,
+    usable_bytes: IntGauge,
     unexplained_shards: IntGauge,
     stripes: IntGauge,
     degraded_stripes: IntGauge,
@@ -38,6 +40,11 @@ impl Gauges {
             refusing: gauge(
                 "fano_catalog_refused",
                 "1 while the catalog has failed, or the nodes do not vouch for it",
+            ),
+            writable: gauge("fano_writable", "1 while a new object could be stored under the server's code"),
+            usable_bytes: gauge(
+                "fano_usable_bytes",
+                "The bytes of objects that still fit under the server's code",
             ),
             unexplained_shards: gauge(
                 "fano_unexplained_shards",
@@ -90,6 +97,11 @@ impl Gauges {
         self.limit_bytes.set(catalog.limit_bytes as i64);
         self.refusing.set(is_refusing.into());
         self.is_leader.set(is_leader.into());
+    }
+
+    pub fn show_writes(&self, writes: &Writes) {
+        self.writable.set(writes.possible.into());
+        self.usable_bytes.set(writes.usable_bytes as i64);
     }
 
     pub fn show_unsealed_packs(&self, packs: i64) {

@@ -7,7 +7,7 @@ use crate::cluster::{Cluster, Node};
 
 /// The members, and the nodes that would be members if they could prove themselves.
 pub fn describe_nodes(cluster: &Cluster) -> Vec<NodeStatus> {
-    let describe = |NodeAddress { id, address, .. }, zone, state, usage: Usage, problem| NodeStatus {
+    let describe = |NodeAddress { id, address, .. }, zone, state, usage: Usage, problem, name| NodeStatus {
         id,
         address,
         zone,
@@ -16,17 +16,18 @@ pub fn describe_nodes(cluster: &Cluster) -> Vec<NodeStatus> {
         bytes: usage.bytes,
         free_bytes: usage.free_bytes,
         problem,
+        name,
     };
     let members = cluster.nodes().into_iter().map(|node| {
         let problem = cluster.problem(&node);
-        describe(node.address, node.zone, node.state, node.usage, problem)
+        describe(node.address, node.zone, node.state, node.usage, problem, node.name)
     });
     let applicants = cluster.applicants().into_iter().map(|(heartbeat, problem)| {
-        describe(heartbeat.node, heartbeat.zone, NodeState::Suspect, heartbeat.usage, Some(problem))
+        describe(heartbeat.node, heartbeat.zone, NodeState::Suspect, heartbeat.usage, Some(problem), None)
     });
     let mut nodes = Vec::from_iter(members.chain(applicants));
     // Sorting by length first puts node2 before node10.
-    nodes.sort_by(|a, b| (a.address.len(), &a.address).cmp(&(b.address.len(), &b.address)));
+    nodes.sort_by(|a, b| (a.label().len(), a.label()).cmp(&(b.label().len(), b.label())));
     nodes
 }
 

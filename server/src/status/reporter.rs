@@ -5,14 +5,16 @@ use std::time::Duration;
 
 use fano_daemon::metrics::Registry;
 use fano_daemon::uncancellable;
-use fano_protocol::admin::{NodeState, Status, WorkerState, WorkerStatus};
+use fano_protocol::admin::{NodeState, Status, WorkerState, WorkerStatus, Writes};
 use fano_protocol::peer::Health;
 use futures::future::join;
 use futures::{TryFutureExt, TryStreamExt};
 
+use super::buckets::BucketSizes;
 use super::data::DataHealth;
 use super::gauges::Gauges;
 use super::nodes::describe_nodes;
+use super::writes::WriteOutlook;
 use crate::catalog::records::Unsealed;
 use crate::catalog::{Catalog, CatalogError, Span};
 use crate::cluster::{Cluster, JoinError, Peers};
@@ -26,6 +28,8 @@ pub struct Reporter {
     cluster: Arc<Cluster>,
     peers: Arc<Peers>,
     data: DataHealth,
+    outlook: WriteOutlook,
+    buckets: Arc<BucketSizes>,
     workers: Vec<Progress>,
     gauges: Gauges,
 }
@@ -35,17 +39,18 @@ impl Reporter {
         catalog: Catalog,
         cluster: Arc<Cluster>,
         peers: Arc<Peers>,
-        data: DataHealth,
+        (data, outlook, buckets): (DataHealth, WriteOutlook, Arc<BucketSizes>),
         workers: Vec<Progress>,
         registry: &Registry,
     ) -> Self {
-        Self { catalog, cluster, peers, data, workers, gauges: Gauges::new(registry) }
+        Self { catalog, cluster, peers, data, outlook, buckets, workers, gauges: Gauges::new(registry) }
     }
 
     pub async fn status(self: &Arc<Self>) -> Result<Status, CatalogError> {
         // The nodes are looked at before the stripes, so a node that is shown as dead is also counted as dead.
         let mut nodes = describe_nodes(&self.cluster);
-        let health = self.health().await?;
+        let (health, usage) = join(self.health(), self.buckets.recent()).await;
+        let health = health?;
         for node in
             nodes.iter_mut().filter(|node| node.state.answers() && health.unaudited.contains(&node.id))
         {
@@ -57,6 +62,7 @@ impl Reporter {
         let complaint =
             refusal.clone().or_else(|| self.cluster.node_of_another_cluster().map(|error| error.to_string()));
         let mut waiting = Vec::from_iter(complaint.into_iter().chain(health.waiting));
+        waiting.extend(self.outlook.catalog_margin().into_iter().flat_map(|margin| margin.complaints));
         if let count @ 1.. = health.unaudited.len() {
             waiting
                 .push(format!("the shards of {count} of the nodes count again once they have been audited"));
@@ -77,7 +83,28 @@ impl Reporter {
             unexplained_shards: health.unexplained_shards,
             refusal,
             workers,
+            writes: Some(self.writes().await),
+            usage,
+            traffic: health.traffic,
         })
+    }
+
+    pub async fn writes(&self) -> Writes {
+        let writes = self.outlook.assess().await;
+        match self.refusal() {
+            Some(refusal) => Writes { possible: false, obstacle: Some(refusal.to_string()), ..writes },
+            None => writes,
+        }
+    }
+
+    /// Why this server will never serve from its catalog again, if that is so.
+    pub fn catalog_loss(&self) -> Option<String> {
+        let is_final = |refusal: &JoinError| match refusal {
+            JoinError::Catalog(_) => !self.catalog.has_hung(),
+            JoinError::Outdated => self.cluster.is_outdated(),
+            _ => false,
+        };
+        self.refusal().filter(is_final).map(|refusal| refusal.to_string())
     }
 
     /// What this server knows of the data. Other servers ask the leader for this.
@@ -102,6 +129,7 @@ impl Reporter {
     /// Sets the gauges, ahead of a scrape.
     pub async fn update_gauges(self: &Arc<Self>) {
         self.gauges.show_nodes(&self.cluster);
+        self.gauges.show_writes(&self.writes().await);
         self.gauges.show_server(self.catalog.space(), self.refusal().is_some(), self.peers.is_leader());
         if self.peers.is_leader() {
             self.gauges.show_replication(self.data.is_fully_replicated());

@@ -87,11 +87,8 @@ impl Setup<'_> {
         } else {
             ("FANO_ANONYMOUS", "true".into())
         });
-        variables.push(if self.packs {
-            ("FANO_SEAL_AFTER", "300ms".into())
-        } else {
-            ("FANO_PACK_MAX", "0".into())
-        });
+        variables.push(("FANO_PACK_MAX", if self.packs { "256KiB" } else { "0" }.into()));
+        variables.extend(self.packs.then(|| ("FANO_SEAL_AFTER", "300ms".into())));
         let authority = self.tls.then(|| issue_certificates(dir.path(), &host));
         for (name, file) in
             [("FANO_TLS_CERT", "cert.pem"), ("FANO_TLS_KEY", "key.pem"), ("FANO_TLS_CA", "ca.pem")]

@@ -7,6 +7,7 @@ mod etcd;
 mod link;
 mod process;
 mod s3;
+mod served;
 
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -19,6 +20,7 @@ pub use self::etcd::Etcd;
 pub use self::link::Link;
 pub use self::process::{Process, fano, run};
 pub use self::s3::{Reply, S3, md5_hex};
+pub use self::served::{Served, destroy};
 
 pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;

@@ -20,6 +20,10 @@ async fn a_killed_node_is_seen_to_be_repaired_and_a_lost_server_to_be_gone() {
     cluster.fill(40, 192 * KIB).await;
     browser.until("#verdict", "safeThe worst stripe can lose 2 more nodes").await;
     browser.until("td", "stripes wait for repair").await;
+    for answer in ["AcceptedUnder hamming:4,5", "Any 2 disks", "7.5 MiB is stored, in 40 objects", "/s in"] {
+        browser.until("#glance", answer).await;
+    }
+    browser.until("td", "7.5 MiB").await;
     browser.inspect("healthy").await;
 
     cluster.nodes[0].kill();
@@ -125,7 +129,7 @@ async fn objects_are_browsed_with_the_token_and_their_names_stay_text() {
 async fn the_explorer_lights_up_what_the_planner_chooses() {
     let cluster = Setup::default().start().await;
     let browser = Browser::open(&format!("{}/#codes", cluster.server.urls[1])).await;
-    browser.until("#view", "The Fano plane").await;
+    browser.until("h2", Setup::default().code).await;
     // Each code differs from the one on show before it, so that its heading proves that the page was redrawn.
     for (spec, lost) in [("pg:4", [0, 9]), ("pg:2", [2, 5]), ("hamming:4,5", [0, 7]), ("rs:40,20", [37, 45])]
     {

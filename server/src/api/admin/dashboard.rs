@@ -21,6 +21,7 @@ const FILES: &[(&str, &str)] = &files![
     "dom.js",
     "words.js",
     "overview.js",
+    "glance.js",
     "picture.js",
     "objects.js",
     "lost.js",

@@ -14,6 +14,7 @@ use fano_protocol::admin::{
 };
 use fano_protocol::node::{Heartbeat, HeartbeatReply};
 use fano_protocol::peer::{Activity, Health};
+use tokio_util::sync::CancellationToken;
 
 use super::refusal::Refusal;
 use crate::catalog::records::ObjectName;
@@ -47,7 +48,12 @@ pub async fn status(State(reporter): State<Arc<Reporter>>) -> Answer<Status> {
     Ok(Json(reporter.status().await?))
 }
 
-pub async fn readiness(State(reporter): State<Arc<Reporter>>) -> Result<&'static str, Refusal> {
+pub async fn readiness(
+    State((reporter, opening)): State<(Arc<Reporter>, Option<CancellationToken>)>,
+) -> Result<&'static str, Refusal> {
+    if opening.is_some_and(|opening| !opening.is_cancelled()) {
+        return Err(Refusal::unavailable("this server is waiting for its nodes"));
+    }
     reporter.unreadiness().map_or(Ok("ok\n"), |reason| Err(Refusal::unavailable(reason)))
 }
 

@@ -15,6 +15,7 @@ use axum::http::StatusCode;
 use axum::middleware::from_fn_with_state;
 use axum::routing::{delete, get, post};
 use fano_daemon::metrics::Registry;
+use tokio_util::sync::CancellationToken;
 
 use self::handlers::*;
 use crate::cluster::{Cluster, Peers};
@@ -41,6 +42,7 @@ pub struct Backends {
     pub unexplained: Arc<UnexplainedShards>,
     pub lost_objects: Arc<LostObjects>,
     pub reporter: Arc<Reporter>,
+    pub opening: Option<CancellationToken>,
 }
 
 pub fn router(backends: Backends, s3: Router, access: Arc<Access>, registry: Registry) -> Router {
@@ -56,6 +58,7 @@ pub fn router(backends: Backends, s3: Router, access: Arc<Access>, registry: Reg
         unexplained,
         lost_objects,
         reporter,
+        opening,
     } = backends;
     let of_the_leader = Router::new()
         .route("/api/v1/repairs", get(repairs).with_state(journal))
@@ -87,7 +90,7 @@ pub fn router(backends: Backends, s3: Router, access: Arc<Access>, registry: Reg
 
     dashboard::router()
         .route("/healthz", get("ok\n"))
-        .route("/readyz", get(readiness).with_state(reporter.clone()))
+        .route("/readyz", get(readiness).with_state((reporter.clone(), opening)))
         .route("/metrics", get(metrics).with_state((reporter, Arc::new(registry))))
         .merge(for_operators)
         .merge(for_the_cluster)

@@ -22,7 +22,7 @@ use self::operations::Gateway;
 use crate::cluster::Cluster;
 use crate::config::Access;
 use crate::objects::Objects;
-use crate::runtime::MemoryBudget;
+use crate::runtime::{MemoryBudget, TrafficMeter};
 
 pub struct Limits {
     pub client_timeout: Duration,
@@ -38,14 +38,15 @@ pub fn router(
     access: Arc<Access>,
     limits: Limits,
     is_tls: bool,
+    meter: Arc<TrafficMeter>,
     registry: &Registry,
 ) -> Router {
     let Limits { client_timeout, documents, streams } = limits;
     let authorizer = Authorizer::new(access.clone(), objects.clone());
     let service = Gateway::new(objects.clone(), streams, registry).into_service(authorizer.clone());
-    let received_bytes = registry.counter("fano_s3_received_bytes_total", "Bytes of request bodies");
+    let received_bytes = meter.received_bytes.clone();
     let admission = Admission { access, client_timeout, documents, is_tls, received_bytes };
-    let middleware = Middleware::new(admission, authorizer, service, objects, cluster, registry);
+    let middleware = Middleware::new(admission, authorizer, service, objects, cluster, meter, registry);
     Router::new().fallback(middleware::handle).with_state(Arc::new(middleware))
 }
 

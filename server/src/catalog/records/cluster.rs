@@ -72,7 +72,15 @@ pub enum NodeMode {
 pub struct Absence;
 
 /// Where the file system of a node's folder is mounted. It shows up a successor whose disk did not mount.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Mount {
     pub point: String,
+    /// What an operator knows the node as, if not its address. It is kept so that a node which is away has it too.
+    pub name: Option<String>,
+}
+
+impl Mount {
+    pub(in crate::catalog) fn is_plain(&self) -> bool {
+        self.name.is_none()
+    }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 use fano_client::NodeClient;
-use fano_codes::{Code, ShardSet};
+use fano_codes::ShardSet;
 use fano_protocol::StripeId;
 use fano_protocol::frames::{Cell, Digest, Frame};
 use fano_protocol::node::{Purpose, WriteQuery};
@@ -141,7 +141,7 @@ impl StripeWriter {
     fn choose_nodes(&self) -> Result<(Vec<Node>, ShardSet), DataError> {
         let nodes = self.cluster.shard_candidates(self.shape.shard_bytes);
         let left_out =
-            shards_to_leave_out(self.codec.code(), nodes.len()).ok_or_else(|| self.too_few(nodes.len()))?;
+            self.codec.code().shards_to_leave_out(nodes.len()).ok_or_else(|| self.too_few(nodes.len()))?;
         Ok((nodes, left_out))
     }
 
@@ -181,35 +181,4 @@ fn encode(codec: &Codec, mut row: BytesMut) -> Vec<Cell> {
     let row = row.freeze();
     let data = row.chunks(data_bytes).map(|cell| row.slice_ref(cell));
     data.chain(parity.into_iter().map(Bytes::from)).map(Cell::new).collect()
-}
-
-/// Which shards a stripe does without if it has only so many nodes, or `None` if it would not be safe. The shards
-/// are tried from the last back, since a stripe that lacks only parity is read without decoding.
-fn shards_to_leave_out(code: &Code, nodes: usize) -> Option<ShardSet> {
-    let (excess, mut left_out) = (code.n().saturating_sub(nodes), ShardSet::new());
-    for shard in (0..code.n()).rev() {
-        let more = left_out.union(&ShardSet::from_iter([shard]));
-        if left_out.len() < excess && Margin::OneMoreLoss.is_met(code, &more) {
-            left_out = more;
-        }
-    }
-    (left_out.len() == excess).then_some(left_out)
-}
-
-#[test]
-fn with_too_few_nodes_shards_are_left_out_for_as_long_as_one_more_loss_is_borne() {
-    for (spec, nodes, left_out) in [
-        ("rs:6,4", 12, Some(vec![])),
-        ("rs:6,4", 9, Some(vec![9])),
-        ("rs:6,4", 7, Some(vec![7, 8, 9])),
-        ("rs:6,4", 6, None),
-        ("hamming:4,5", 9, Some(vec![9])),
-        // No fatal triple has both of these shards, so they can go although the distance is only 3.
-        ("hamming:4,5", 8, Some(vec![3, 9])),
-        ("hamming:4,5", 7, None),
-        ("replica:1", 0, None),
-    ] {
-        let found = shards_to_leave_out(crate::catalog::fixtures::codec(spec).code(), nodes);
-        assert_eq!(found.map(|shards| shards.to_vec()), left_out, "{spec} on {nodes}");
-    }
 }

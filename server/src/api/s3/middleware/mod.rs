@@ -32,7 +32,6 @@ use http::header::{CONNECTION, EXPECT};
 use http::{HeaderMap, HeaderValue, Method};
 use http_body::Body as _;
 use http_body_util::BodyExt;
-use prometheus::IntCounter;
 use s3s::service::S3Service;
 use s3s::{HttpResponse, S3Result, s3_error};
 
@@ -43,6 +42,7 @@ use super::wire::request::Exchange;
 use crate::catalog::records::ObjectName;
 use crate::cluster::Cluster;
 use crate::objects::Objects;
+use crate::runtime::TrafficMeter;
 
 pub struct Middleware {
     admission: Admission,
@@ -51,7 +51,7 @@ pub struct Middleware {
     objects: Arc<Objects>,
     cluster: Arc<Cluster>,
     requests: Requests,
-    sent_bytes: IntCounter,
+    meter: Arc<TrafficMeter>,
 }
 
 /// Every S3 request enters here.
@@ -81,7 +81,7 @@ pub async fn handle(State(middleware): State<Arc<Middleware>>, request: Request)
     }
     headers.extend(cors_headers);
     headers.extend([id.header()]);
-    let sent_bytes = middleware.sent_bytes.clone();
+    let sent_bytes = middleware.meter.sent_bytes.clone();
     response.map(|body| {
         Body::new(body.inspect_frame(move |frame| {
             sent_bytes.inc_by(frame.data_ref().map_or(0, |data| data.len() as u64))
@@ -96,9 +96,9 @@ impl Middleware {
         service: S3Service,
         objects: Arc<Objects>,
         cluster: Arc<Cluster>,
+        meter: Arc<TrafficMeter>,
         registry: &Registry,
     ) -> Self {
-        let sent_bytes = registry.counter("fano_s3_sent_bytes_total", "Bytes of response bodies");
         Self {
             admission,
             authorizer,
@@ -106,7 +106,7 @@ impl Middleware {
             objects,
             cluster,
             requests: registry.requests("fano_s3"),
-            sent_bytes,
+            meter,
         }
     }
 
@@ -130,6 +130,7 @@ impl Middleware {
             };
             let response = context.finish(outcome, exchange.operation());
             self.requests.record(exchange.operation(), response.status(), started);
+            self.meter.count_request(response.status());
             response
         }
     }

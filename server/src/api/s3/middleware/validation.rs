@@ -1,7 +1,7 @@
 //! Refusals of requests that are ambiguous, or that ask for what Fano does not do. Neither may ever be accepted
 //! and ignored.
 
-use fano_protocol::CODE_HEADER;
+use fano_protocol::{CODE_HEADER, ETAG_HEADER};
 use http::header::{IF_MATCH, IF_NONE_MATCH, IF_UNMODIFIED_SINCE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
@@ -35,7 +35,8 @@ const NUMBERS: [&str; 6] = [
 /// Whether several lines of this header mean their values with commas between (RFC 9110, 5.3).
 pub fn is_list(name: &HeaderName) -> bool {
     match name.as_str() {
-        "authorization" | "content-md5" | "content-range" | "content-type" | "host" | CODE_HEADER => false,
+        "authorization" | "content-md5" | "content-range" | "content-type" | "host" | CODE_HEADER
+        | ETAG_HEADER => false,
         "x-amz-object-attributes" | "x-amz-optional-object-attributes" => true,
         name if name.starts_with(METADATA_PREFIX) || name.starts_with("x-amz-copy-source-if-") => true,
         name => !name.starts_with("x-amz-"),

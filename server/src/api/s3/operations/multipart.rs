@@ -9,7 +9,7 @@ use s3s::dto::{self, *};
 use s3s::{S3Request, S3Result, s3_error};
 
 use super::{Gateway, parts_per_page, timestamp};
-use crate::api::s3::wire::attributes::requested_code;
+use crate::api::s3::wire::attributes::{requested_code, requested_etag};
 use crate::api::s3::wire::checksums::{Shown, checksum_fields, with_checksum};
 use crate::api::s3::wire::conditions::{self, WriteConditions};
 use crate::api::s3::wire::errors::Detailed;
@@ -139,7 +139,7 @@ impl Gateway {
         if listed.is_empty() {
             return Err(s3_error!(MalformedXML, "an upload is completed with at least one part"));
         }
-        let etag = multipart_etag(listed);
+        let etag = requested_etag(&request.headers)?.unwrap_or_else(|| multipart_etag(listed));
         let object = match self.assemble(&name, input, listed, &etag, &conditions).await {
             Ok(object) => object,
             // Clients retry a completion whose answer they missed, and must get the same answer.

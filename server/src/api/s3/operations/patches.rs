@@ -1,7 +1,7 @@
 //! `PATCH` with a `Content-Range`, and PutObject with a write offset.
 
 use async_trait::async_trait;
-use fano_protocol::{CODE_HEADER, MAX_PATCH_BYTES, OBJECT_SIZE_HEADER};
+use fano_protocol::{CODE_HEADER, ETAG_HEADER, MAX_PATCH_BYTES, OBJECT_SIZE_HEADER};
 use http::header::{CONTENT_RANGE, ETAG};
 use http::{Extensions, HeaderMap, HeaderValue, Method, Uri};
 use s3s::dto::PutObjectOutput;
@@ -47,7 +47,8 @@ impl S3Route for PatchRoute {
         let (name, headers) = (&Extras::of(&request).target, &request.headers);
         let changes_more = |name: &&str| {
             name.starts_with("x-amz-meta-")
-                || [CODE_HEADER, "x-amz-tagging", "x-amz-acl", "x-amz-copy-source"].contains(name)
+                || [CODE_HEADER, ETAG_HEADER, "x-amz-tagging", "x-amz-acl", "x-amz-copy-source"]
+                    .contains(name)
         };
         if let Some(header) = headers.keys().map(|name| name.as_str()).find(changes_more) {
             return Err(s3_error!(InvalidRequest, "a patch changes bytes only, so it cannot take {header}"));

@@ -2,21 +2,22 @@
 
 use std::ops::Range;
 
-use fano_protocol::CODE_HEADER;
+use fano_protocol::{CODE_HEADER, MAX_CHECKSUMMED_BYTES, RANGE_CHECKSUM_HEADER};
+use futures::TryStreamExt;
 use http::{HeaderMap, HeaderValue};
 use s3s::dto::{self, *};
 use s3s::{S3Error, S3ErrorCode, S3Request, S3Response, S3Result, s3_error};
 
 use super::{Gateway, object_name, parts_per_page, timestamp};
 use crate::api::s3::authorizer::AnonymousRead;
-use crate::api::s3::wire::checksums::{Shown, with_checksum};
+use crate::api::s3::wire::checksums::{Hasher, Shown, with_checksum};
 use crate::api::s3::wire::conditions::{self, ReadConditions, Verdict};
 use crate::api::s3::wire::dates;
 use crate::api::s3::wire::errors::Detailed;
 use crate::api::s3::wire::headers::{header_from, header_text};
 use crate::api::s3::wire::ranges::{self, Selection};
 use crate::api::s3::wire::request::Extras;
-use crate::catalog::records::{self, Object};
+use crate::catalog::records::{self, Algorithm, Object};
 use crate::objects::{ObjectError, Opened};
 
 const DEFAULT_CONTENT_TYPE: &str = "binary/octet-stream";
@@ -51,13 +52,38 @@ impl Gateway {
         &self,
         request: S3Request<HeadObjectInput>,
     ) -> S3Result<S3Response<HeadObjectOutput>> {
-        let Answer { range, content_range, metadata, headers, .. } =
+        let Answer { opened, range, content_range, metadata, mut headers } =
             self.answer(&request, request.input.version_id.as_deref(), request.input.part_number).await?;
+        if let Some(algorithm) = header_text(&request.headers, RANGE_CHECKSUM_HEADER) {
+            let checksum = self.checksum_of(&opened, range.clone(), Algorithm::named(algorithm)?).await?;
+            set(&mut headers, RANGE_CHECKSUM_HEADER, &checksum.text(1))?;
+        }
         let content_length = Some((range.end - range.start) as i64);
         Ok(S3Response::with_headers(
             HeadObjectOutput { content_length, content_range, metadata, ..Default::default() },
             headers,
         ))
+    }
+
+    /// Lets a client check its copy of an object that has no checksum of its own, as after a patch.
+    async fn checksum_of(
+        &self,
+        opened: &Opened,
+        range: Range<u64>,
+        algorithm: Algorithm,
+    ) -> S3Result<records::Checksum> {
+        if range.end - range.start > MAX_CHECKSUMMED_BYTES {
+            let limit = MAX_CHECKSUMMED_BYTES >> 20;
+            return Err(s3_error!(
+                InvalidRequest,
+                "{RANGE_CHECKSUM_HEADER} takes a range of at most {limit} MiB"
+            ));
+        }
+        let (mut hasher, mut contents) = (Hasher::new(algorithm), self.objects.read(opened, range).await?);
+        while let Some(bytes) = contents.try_next().await.map_err(ObjectError::from)? {
+            hasher.update(&bytes);
+        }
+        Ok(hasher.finish())
     }
 
     async fn answer<T: Sync>(

@@ -9,7 +9,7 @@ use s3s::dto::*;
 use s3s::{S3Error, S3Request, S3Result, s3_error};
 
 use super::{Gateway, object_name, timestamp};
-use crate::api::s3::wire::attributes::requested_code;
+use crate::api::s3::wire::attributes::{requested_code, requested_etag};
 use crate::api::s3::wire::checksums::with_checksum;
 use crate::api::s3::wire::conditions::{self, ReadConditions, Verdict, WriteConditions};
 use crate::api::s3::wire::errors::{Detailed, unsupported};
@@ -24,6 +24,7 @@ impl Gateway {
     pub(super) async fn put(&self, request: S3Request<PutObjectInput>) -> S3Result<PutObjectOutput> {
         let (incoming, headers) = (Incoming::of_request(&request)?, &request.headers);
         let (attributes, spec) = (Attributes::from_headers(headers)?, requested_code(headers)?);
+        let etag = requested_etag(headers)?;
         let (input, conditions) = (request.input, WriteConditions::new(headers));
         let name = object_name(input.bucket, input.key, None)?;
         let offset = input.write_offset_bytes;
@@ -31,8 +32,15 @@ impl Gateway {
         if let Some(offset) = offset
             && (offset != 0 || self.objects.exists(&name).await?)
         {
-            if spec.is_some() || !attributes.metadata.is_empty() || !attributes.tags.is_empty() {
-                return Err(s3_error!(InvalidRequest, "an append cannot change metadata, tags or the code"));
+            if spec.is_some()
+                || etag.is_some()
+                || !attributes.metadata.is_empty()
+                || !attributes.tags.is_empty()
+            {
+                return Err(s3_error!(
+                    InvalidRequest,
+                    "an append cannot change metadata, tags, the ETag or the code"
+                ));
             }
             return self.append(&name, offset, incoming, &conditions).await;
         }
@@ -43,8 +51,9 @@ impl Gateway {
             None => conditions.check(current),
         };
         let is_conditional = offset.is_some() || !conditions.is_empty();
-        let object =
-            self.store(&name, &codec, incoming, attributes, is_conditional.then_some(&condition)).await?;
+        let object = self
+            .store(&name, &codec, incoming, attributes, etag, is_conditional.then_some(&condition))
+            .await?;
         let checksum_type = object.checksum.as_ref().map(|checksum| checksum.kind.dto());
         let output =
             PutObjectOutput { e_tag: Some(conditions::etag(&object)), checksum_type, ..Default::default() };
@@ -97,7 +106,7 @@ impl Gateway {
                 algorithm.or(source.object.checksum.as_ref().map(|checksum| checksum.kind.algorithm));
             let size = source.object.bytes();
             let incoming = Incoming::copy(self.objects.read(&source, 0..size).await?, size, algorithm);
-            self.store(&name, &codec, incoming, attributes, Some(&condition)).await?
+            self.store(&name, &codec, incoming, attributes, None, Some(&condition)).await?
         };
 
         let result = CopyObjectResult {
@@ -142,6 +151,7 @@ impl Gateway {
         codec: &Arc<Codec>,
         incoming: Incoming,
         attributes: Attributes,
+        etag: Option<String>,
         condition: Option<Condition<'_>>,
     ) -> S3Result<Object> {
         if let Some(condition) = condition {
@@ -152,7 +162,7 @@ impl Gateway {
             upload: received.staged.upload(),
             code: codec.id,
             modified_ms: now_ms(),
-            etag: hex_simd::encode_to_string(received.digests.md5, AsciiCase::Lower),
+            etag: etag.unwrap_or_else(|| hex_simd::encode_to_string(received.digests.md5, AsciiCase::Lower)),
             checksum: received.digests.checksum.clone(),
             attributes,
             parts: vec![received.part(0)],

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use fano_codes::Spec;
-use fano_protocol::CODE_HEADER;
+use fano_protocol::{CODE_HEADER, ETAG_HEADER, is_etag};
 use http::{HeaderMap, HeaderName};
 use s3s::dto::Metadata;
 use s3s::{S3Result, s3_error};
@@ -115,4 +115,12 @@ fn without_aws_chunked(codings: String) -> Option<String> {
 pub fn requested_code(headers: &HeaderMap) -> S3Result<Option<Spec>> {
     let spec = headers.get(CODE_HEADER).map(|spec| String::from_utf8_lossy(spec.as_bytes()).parse());
     spec.transpose().map_err(|error| s3_error!(InvalidArgument, "{CODE_HEADER}: {error}"))
+}
+
+pub fn requested_etag(headers: &HeaderMap) -> S3Result<Option<String>> {
+    let Some(etag) = headers.get(ETAG_HEADER) else { return Ok(None) };
+    let etag = etag.to_str().ok().map(|etag| etag.trim_matches('"')).filter(|etag| is_etag(etag));
+    let refusal =
+        || s3_error!(InvalidArgument, "{ETAG_HEADER} takes 32 hexadecimal digits, and may end in -PARTS");
+    etag.map(|etag| Some(etag.into())).ok_or_else(refusal)
 }

@@ -3,7 +3,7 @@
 mod v2;
 mod v4;
 
-use fano_protocol::{CODE_HEADER, Secret};
+use fano_protocol::{CODE_HEADER, ETAG_HEADER, Secret};
 use hmac::{KeyInit, Mac};
 use http::HeaderValue;
 use http::header::AUTHORIZATION;
@@ -105,7 +105,7 @@ impl Signed<'_> {
     /// `x-amz-copy-source`, and read any object through it.
     fn check_all_signed(&self, is_signed: impl Fn(&str) -> bool) -> S3Result {
         let matters = |name: &&str| {
-            (name.starts_with("x-amz-") || [CODE_HEADER, "host"].contains(name))
+            (name.starts_with("x-amz-") || [CODE_HEADER, ETAG_HEADER, "host"].contains(name))
                 && !MAY_BE_UNSIGNED.contains(name)
         };
         match self

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use base64_simd::STANDARD as BASE64;
-use fano_protocol::CODE_HEADER;
+use fano_protocol::{CODE_HEADER, ETAG_HEADER};
 use hmac::{Hmac, Mac};
 use s3s::{S3Result, s3_error};
 use sha1::Sha1;
@@ -51,7 +51,7 @@ pub fn check_url(request: &Signed) -> S3Result {
         let reason = format!("Expires may be at most {MAX_PRESIGNED_SECONDS} seconds away");
         return Err(s3_error!(AuthorizationQueryParametersError, "{reason}"));
     }
-    request.check_all_signed(|name| name != CODE_HEADER)?;
+    request.check_all_signed(|name| ![CODE_HEADER, ETAG_HEADER].contains(&name))?;
 
     // Of a parameter that is repeated, the first becomes the header.
     let parameters =

@@ -1,5 +1,8 @@
 //! `fano status`.
 
+mod overview;
+
+use std::collections::BTreeSet;
 use std::io::IsTerminal;
 use std::time::{Duration, Instant};
 
@@ -31,6 +34,7 @@ It succeeds whenever the server answers. With --check it exits
 Examples:
   fano status
   fano status --watch
+  fano status --buckets
   fano status --workers
   fano status --check >/dev/null || echo 'look at the cluster'")]
 pub struct Arguments {
@@ -43,10 +47,30 @@ pub struct Arguments {
     /// List the background workers in place of the nodes
     #[arg(long)]
     workers: bool,
+    /// List the buckets in place of the nodes
+    #[arg(long, conflicts_with = "workers")]
+    buckets: bool,
     #[command(flatten)]
     format: Format,
     #[command(flatten)]
     admin: connect::Admin,
+}
+
+#[derive(Clone, Copy)]
+enum Listing {
+    Nodes,
+    Workers,
+    Buckets,
+}
+
+impl Arguments {
+    fn listing(&self) -> Listing {
+        match (self.workers, self.buckets) {
+            (true, _) => Listing::Workers,
+            (_, true) => Listing::Buckets,
+            _ => Listing::Nodes,
+        }
+    }
 }
 
 /// What `--check` exits with.
@@ -65,6 +89,7 @@ impl Condition {
             || status.tolerance.nodes == Some(0)
             || status.tolerance.zone == Some(false)
             || status.nodes.iter().any(is_unwell)
+            || status.writes.as_ref().is_some_and(|writes| !writes.possible)
             || !status.waiting.is_empty();
         match () {
             () if status.refusal.is_some() => Self::Unknown,
@@ -79,9 +104,9 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     let admin = arguments.admin.client()?;
     let status = admin.status().await?;
     if arguments.watch {
-        watch(&admin, status, arguments.workers).await
+        watch(&admin, status, arguments.listing()).await
     } else {
-        arguments.format.print(&status, || print(&status, arguments.workers))
+        arguments.format.print(&status, || print(&status, arguments.listing()))
     }
 }
 
@@ -91,19 +116,17 @@ pub async fn check(arguments: Arguments) -> Result<Condition> {
     let status =
         answer.with_context(|| format!("no status from {} in {CHECK_TIMEOUT:?}", admin.endpoint()))??;
     // The exit code matters even to a caller who has stopped reading.
-    _ = arguments.format.print(&status, || print(&status, arguments.workers));
+    _ = arguments.format.print(&status, || print(&status, arguments.listing()));
     Ok(Condition::of(&status))
 }
 
-async fn watch(admin: &AdminClient, first: Status, lists_workers: bool) -> Result<()> {
+async fn watch(admin: &AdminClient, first: Status, listing: Listing) -> Result<()> {
     let (mut latest, mut told, mut took) = (Ok::<_, Error>(first), Vec::new(), Duration::ZERO);
     loop {
         let lines = latest.as_ref().map_or_else(|error| vec![format!("No status: {error}")], summary);
         if std::io::stdout().is_terminal() {
             say!("{CLEAR_SCREEN}{}, until Ctrl-C\n", admin.endpoint());
-            latest
-                .as_ref()
-                .map_or_else(|_| output::line(&lines[0]), |status| print(status, lists_workers))?;
+            latest.as_ref().map_or_else(|_| output::line(&lines[0]), |status| print(status, listing))?;
         } else {
             lines.iter().filter(|line| !told.contains(*line)).try_for_each(output::line)?;
             told = lines;
@@ -115,7 +138,7 @@ async fn watch(admin: &AdminClient, first: Status, lists_workers: bool) -> Resul
     }
 }
 
-fn print(status: &Status, lists_workers: bool) -> Result<()> {
+fn print(status: &Status, listing: Listing) -> Result<()> {
     summary(status).iter().try_for_each(output::line)?;
     if let Some(round) =
         status.repair.as_ref().filter(|round| round.stripes_left > 0 && std::io::stdout().is_terminal())
@@ -124,7 +147,13 @@ fn print(status: &Status, lists_workers: bool) -> Result<()> {
         say!("[{:width$}]", "=".repeat(done as usize), width = BAR_WIDTH as usize);
     }
     say!("");
-    if lists_workers { print_workers(&status.workers) } else { print_machines(status) }
+    overview::print(status)?;
+    say!("");
+    match listing {
+        Listing::Nodes => print_machines(status),
+        Listing::Workers => print_workers(&status.workers),
+        Listing::Buckets => status.usage.iter().try_for_each(overview::print_buckets),
+    }
 }
 
 fn print_workers(workers: &[WorkerStatus]) -> Result<()> {
@@ -156,7 +185,7 @@ fn print_machines(status: &Status) -> Result<()> {
     );
     for node in &status.nodes {
         let cells = [
-            node.address.clone(),
+            node.label().into(),
             node.state.as_str().into(),
             node.shards.to_string(),
             size(node.bytes),
@@ -202,8 +231,17 @@ fn summary(status: &Status) -> Vec<String> {
     }
     lines.extend(status.repair.iter().filter_map(describe));
     lines.extend(status.waiting.iter().cloned());
-    let problem = |node: &NodeStatus| Some(format!("Node {}: {}.", node.address, node.problem.as_ref()?));
-    lines.extend(status.nodes.iter().filter_map(problem));
+    let problem = |node: &NodeStatus| Some(format!("Node {}: {}.", node.label(), node.problem.as_ref()?));
+    let silent_zones = silent_zones(status);
+    lines.extend(
+        silent_zones
+            .iter()
+            .map(|zone| format!("The machine or zone {zone} is down: none of its nodes answers.")),
+    );
+    let is_explained = |node: &NodeStatus| {
+        node.name.is_some() && node.zone.as_ref().is_some_and(|zone| silent_zones.contains(zone))
+    };
+    lines.extend(status.nodes.iter().filter(|node| !is_explained(node)).filter_map(problem));
     for worker in status.workers.iter().filter(|worker| worker.state == WorkerState::Failing) {
         lines.extend(
             worker
@@ -221,9 +259,21 @@ fn summary(status: &Status) -> Vec<String> {
     lines
 }
 
+fn silent_zones(status: &Status) -> BTreeSet<&String> {
+    let zones_of = |answers| -> BTreeSet<_> {
+        let nodes = status
+            .nodes
+            .iter()
+            .filter(|node| node.state.answers() == answers && (answers || node.problem.is_some()));
+        nodes.filter_map(|node| node.zone.as_ref()).collect()
+    };
+    &zones_of(false) - &zones_of(true)
+}
+
 fn verdict(status: &Status) -> String {
     let suspects = status.nodes.iter().filter(|node| node.state == NodeState::Suspect).count();
     let (lost, silent) = (count(status.stripes.lost, "stripe"), count(suspects, "suspect node"));
+    let is_read_only = status.writes.as_ref().is_some_and(|writes| !writes.possible);
     match status.tolerance.nodes {
         _ if status.refusal.is_some() => "NOT SERVING: the server cannot vouch for its catalog.".into(),
         _ if status.stripes.lost > 0 => {
@@ -232,7 +282,14 @@ fn verdict(status: &Status) -> String {
         _ if status.stripes_in_doubt > 0 => {
             format!("AT RISK: with {silent}, some data may be unreadable for now.")
         }
+        None if is_read_only => "CANNOT TAKE WRITES, and nothing is stored yet.".into(),
         None => "Nothing is stored yet.".into(),
+        Some(more @ 1..) if is_read_only => {
+            format!("CANNOT TAKE WRITES. What is stored survives the loss of {}.", count(more, "more node"))
+        }
+        Some(0) if status.writes.as_ref().is_some_and(|writes| writes.code_tolerates == 0) => {
+            "AT RISK: the code stores nothing twice, so no disk may fail.".into()
+        }
         Some(0) => "AT RISK: the worst stripe may not survive another loss.".into(),
         Some(more) => {
             format!("Your data is safe: the worst stripe survives the loss of {}.", count(more, "more node"))
@@ -273,6 +330,7 @@ fn the_verdict_and_the_exit_code_follow_the_worst_that_is_known() {
         ("/nodes/0/state", r#""suspect""#, NeedsAttention, "2 more nodes"),
         ("/stripes/degraded", "1", NeedsAttention, "2 more nodes"),
         ("/tolerance/nodes", "0", NeedsAttention, "another loss"),
+        ("/writes/possible", "false", NeedsAttention, "CANNOT TAKE WRITES"),
         ("/stripes/lost", "1", DataLost, "UNREADABLE"),
         ("/refusal", r#""it is outdated""#, Unknown, "NOT SERVING"),
     ] {
@@ -283,6 +341,7 @@ fn the_verdict_and_the_exit_code_follow_the_worst_that_is_known() {
             "waiting": [],
             "unexplained_shards": 0,
             "refusal": null,
+            "writes": { "code": "rs:2,2", "code_tolerates": 2, "possible": true, "usable_bytes": 1, "survive_nodes": 1 },
         });
         *status.pointer_mut(field).unwrap() = serde_json::from_str(value).unwrap();
         let status = serde_json::from_value(status).unwrap();
