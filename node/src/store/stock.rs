@@ -89,16 +89,18 @@ impl Store {
             tokio::time::sleep(PERIOD).await;
             let page = self.look_at(after, limit).await?;
             let stock = self.0.stock.lock();
-            let has_changed =
-                page.files.iter().any(|(id, is_missing)| *is_missing != stock.missing.contains(id));
-            match (has_changed, is_second_look) {
-                (true, true) => break,
-                // One that a reader has just run into is being rebuilt already, and needs no count of all.
-                (true, false) => is_second_look = true,
-                (false, _) => {
+            let changed =
+                page.files.iter().filter(|(id, is_missing)| *is_missing != stock.missing.contains(id));
+            match (changed.count(), is_second_look) {
+                (0, _) => {
                     left_in_lap = left_in_lap.saturating_sub(page.totals.shards);
-                    (after, is_second_look) = (page.last, false);
+                    // A short page is the last. Waiting for an empty one would leave the disk unwatched for a period.
+                    (after, is_second_look) =
+                        (page.last.filter(|_| page.totals.shards == limit as u64), false);
                 }
+                // One that a reader has just run into is being rebuilt already, and needs no count of all.
+                (1, false) => is_second_look = true,
+                _ => break,
             }
             // New shards sort last, so on a busy node a lap that ran to the end would never get there.
             if !is_second_look && (left_in_lap == 0 || after.is_none()) {
