@@ -288,7 +288,8 @@ async fn mistakes_in_the_command_are_named() {
         assert!(refusal.contains(words), "{words}: {refusal}");
     }
     store.flags = vec!["--peers".into(), "a,b,c".into()];
-    assert!(run(store.command().env("PATH", "/nowhere")).unwrap_err().contains("apt install etcd-server"));
+    store.variables.insert("PATH".into(), "/nowhere".into());
+    assert!(store.try_start().await.unwrap_err().contains("apt install etcd-server"));
 
     store.flags.clear();
     store.start().await;

@@ -311,7 +311,9 @@ impl Victims {
     }
 
     async fn finish(&self, remedy: Remedy, run: &Run) {
-        let cluster = &self.cluster;
+        // The remedies must work without the clients' help. And clients could outrun them: a patch hands rot on to a new
+        // shard that a scrub has passed, and on a starved machine garbage is made faster than it is collected.
+        let (cluster, _paused) = (&self.cluster, run.pause().await);
         match remedy {
             Remedy::AwaitRebuilding(place, removed) => {
                 eventually("the node has given up the shards whose files are gone", async || {
@@ -320,8 +322,6 @@ impl Victims {
                 .await
             }
             _ => {
-                // A patch hands rot on to a new shard, which a scrub under way may have passed.
-                let _paused = run.pause().await;
                 eventually("a scrub has reached every shard", async || {
                     cluster.command(&["scrub", "--wait"]).is_ok()
                 })

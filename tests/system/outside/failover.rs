@@ -166,9 +166,15 @@ async fn no_acknowledged_write_is_lost_and_service_goes_on_whatever_container_fa
     }
     deployment.until_whole().await;
     let admin = &deployment.admins[0];
-    admin.start_scrub().await.unwrap();
-    eventually("the scrub has finished", async || !admin.scrub().await.unwrap().running).await;
-    let scrub = admin.scrub().await.unwrap();
+    // On a starved machine a server may lose its lease at any time, and answers 503 until it has a new one.
+    eventually("a scrub has begun", async || admin.start_scrub().await.is_ok()).await;
+    let mut finished = None;
+    eventually("the scrub has finished", async || {
+        finished = admin.scrub().await.ok().filter(|scrub| !scrub.running);
+        finished.is_some()
+    })
+    .await;
+    let scrub = finished.unwrap();
     assert!(scrub.shards_checked > 0 && scrub.shards_damaged + scrub.shards_skipped == 0, "{scrub:?}");
     load.report();
 }
