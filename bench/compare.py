@@ -62,11 +62,20 @@ def folder_for(kind: type[S]) -> Iterator[S]:
     run("sync")
 
 
-def load(store: Store, operation: str, size: str, concurrency: int, objects: int | None = None) -> Figure:
+def load(
+    store: Store,
+    operation: str,
+    size: str,
+    concurrency: int,
+    objects: int | None = None,
+    bucket: str = "fano-bench",
+    key: dict[str, str] | None = None,
+) -> Figure:
     amount = ["--objects", objects] if objects else ["--duration", f"{options.seconds}s"]
     flags = ["--operations", operation, "--size", size, "--concurrency", concurrency, "--keep", "--json", *amount]
     before = store.cpu_seconds()
-    [result] = json.loads(run(options.fano, "bench", "--endpoint", store.endpoint, *flags))["results"]
+    printed = run(options.fano, "bench", "--endpoint", store.endpoint, "--bucket", bucket, *flags, key=key)
+    [result] = json.loads(printed)["results"]
     cpu = (store.cpu_seconds() - before) / max(result["bytes"], 1) * GIB
     return Figure(result["requests_per_second"], result["bytes_per_second"] / MIB, cpu, result["latency_ms"])
 
@@ -333,6 +342,43 @@ def catalog() -> None:
             row(engine, *(figure.requests_per_second for figure in figures))
 
 
+def security() -> None:
+    def compare(work: str, operation: str, size: str, count: int, bucket: str, key: dict[str, str] | None) -> None:
+        """The two take turns, since the machine drifts by more than they differ."""
+        turns = []
+        for _ in range(7):
+            pair = [load(fano, operation, size, count), load(fano, operation, size, count, None, bucket, key)]
+            turns.append([each.requests_per_second if "KiB" in size else each.mib_per_second for each in pair])
+        ratio = statistics.median(other / plain for plain, other in turns)
+        row(work, *(statistics.median(rates) for rates in zip(*turns, strict=True)), f"{ratio:.0%}")
+
+    def denial(prefix: int) -> dict[str, object]:
+        condition = {"NotIpAddress": {"aws:SourceIp": "10.0.0.0/8"}}
+        resource = f"arn:aws:s3:::guarded/private{prefix}/${{aws:username}}/*"
+        return {"Effect": "Deny", "Principal": "*", "Action": "s3:*", "Resource": resource, "Condition": condition}
+
+    heading("work", "plain, as the root", "protected", "share")
+    with folder_for(Fano) as fano:
+        fano.start(options.fano)
+        encryption = "AES256"
+        for name in ("SSEAlgorithm", "ApplyServerSideEncryptionByDefault", "Rule", "ServerSideEncryptionConfiguration"):
+            encryption = f"<{name}>{encryption}</{name}>"
+        policy = json.dumps({"Version": "2012-10-17", "Statement": [denial(prefix) for prefix in range(10)]})
+        requests = {"guarded": "", "guarded?policy": policy, "sealed": "", "sealed?encryption": encryption}
+        for path, body in requests.items():
+            fetch(f"{fano.endpoint}/{path}", body.encode())
+        added = run(options.fano, "user", "add", "app", "--write", "guarded", "--admin-endpoint", fano.admin)
+        user = dict(line.split("=", 1) for line in added.splitlines())
+        for bucket in ("fano-bench", "guarded"):
+            load(fano, "put", "4KiB", 16, 2000, bucket)
+        compare("GET 4KiB as a user, under a bucket policy, requests/s", "get", "4KiB", 16, "guarded", user)
+        for verb in ("put", "get"):
+            compare(f"{verb.upper()} 32MiB under SSE-S3, MiB/s", verb, "32MiB", 4, "sealed", None)
+        fetch(f"{fano.endpoint}/limited", b"")
+        run(options.fano, "bucket", "quota", "limited", "--bytes", "1TiB", "--admin-endpoint", fano.admin)
+        compare("PUT 4KiB under a quota, requests/s", "put", "4KiB", 16, "limited", None)
+
+
 def start() -> None:
     with folder_for(Fano) as fano:
         began = time.monotonic()
@@ -354,8 +400,8 @@ def enter_a_network_namespace() -> None:
     run("ip", "address", "add", SECOND_ADDRESS, "dev", "lo")
 
 
-MEASURES = (throughput, serve, repair, memory, growth, syncs, space, packing, inline, patch, frozen, catalog, start)
-TABLES: dict[str, Callable[[], None]] = {table.__name__: table for table in MEASURES}
+MEASURES = (throughput, serve, repair, memory, growth, syncs, space, packing, inline, patch, frozen, catalog, security)
+TABLES: dict[str, Callable[[], None]] = {table.__name__: table for table in (*MEASURES, start)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("tables", nargs="*", default=list(TABLES), help=f"some of {', '.join(TABLES)}")
 parser.add_argument("--fano", type=Path, default=Path("target/release/fano"))

@@ -20,6 +20,7 @@ from typing import Any
 ACCESS_KEY = "GK" + "0" * 24
 SECRET_KEY = "1" * 64
 KEYS = {"FANO_ACCESS_KEY": ACCESS_KEY, "FANO_SECRET_KEY": SECRET_KEY, "FANO_CLUSTER_SECRET": SECRET_KEY}
+KEYS["FANO_MASTER_KEYS"] = f"bench:{'A' * 43}="
 # MinIO refuses peers on 127.0.0.0/8, so the network namespace that the stores run in has this on its loopback device.
 SECOND_ADDRESS = "192.0.2.1"
 MINIO_SETTINGS = [f"MINIO_ROOT_USER={ACCESS_KEY}", f"MINIO_ROOT_PASSWORD={SECRET_KEY}", "MINIO_UPDATE=off"]
@@ -27,9 +28,9 @@ MINIO_SETTINGS = [f"MINIO_ROOT_USER={ACCESS_KEY}", f"MINIO_ROOT_PASSWORD={SECRET
 MINIO_SETTINGS += ["MINIO_CI_CD=1", "MINIO_STORAGE_CLASS_STANDARD=EC:2", "MINIO_BROWSER=off"]
 
 
-def run(*command: object) -> str:
+def run(*command: object, key: dict[str, str] | None = None) -> str:
     words = [str(word) for word in command]
-    done = subprocess.run(words, check=False, capture_output=True, text=True, env=os.environ | KEYS)
+    done = subprocess.run(words, check=False, capture_output=True, text=True, env=os.environ | KEYS | (key or {}))
     if done.returncode:
         raise RuntimeError(f"{command}: {done.stderr}")
     return done.stdout

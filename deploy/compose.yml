@@ -36,6 +36,9 @@ x-server: &server
     <<: [*secret, *token]
     FANO_ACCESS_KEY: ${FANO_ACCESS_KEY:?set FANO_ACCESS_KEY to the access key for S3 clients}
     FANO_SECRET_KEY: ${FANO_SECRET_KEY:?set FANO_SECRET_KEY to the secret key for S3 clients}
+    # These two are passed on if they are set.
+    FANO_MASTER_KEYS:
+    FANO_MONITOR_TOKEN:
     FANO_CATALOG: etcd://etcd1:2379,etcd2:2379,etcd3:2379
     FANO_ADMIN_LISTEN: 0.0.0.0:9001
     FANO_DEAD_AFTER: ${FANO_DEAD_AFTER:-10m}

@@ -4,6 +4,7 @@ use anyhow::Result;
 use clap::{Args, Subcommand};
 use fano_client::{Error, ObjectClient};
 use fano_codes::Spec;
+use fano_protocol::access::{Limits, Quota};
 use fano_protocol::admin::Recode;
 use reqwest::StatusCode;
 use serde_json::json;
@@ -35,6 +36,8 @@ pub enum Command {
     },
     /// Move a bucket's objects to another code, while it serves
     Recode(RecodeArguments),
+    /// Show or set the most that a bucket may hold
+    Quota(QuotaArguments),
     /// List the buckets
     #[command(after_help = "Example:\n  fano bucket list")]
     List {
@@ -81,6 +84,36 @@ pub struct RecodeArguments {
     admin: connect::Admin,
 }
 
+#[derive(Args)]
+#[command(after_help = "\
+A write that would pass a limit gets 403 QuotaExceeded. A limit that is not given stays as it is.
+
+Examples:
+  fano bucket quota photos --bytes 100GiB --objects 1000000
+  fano bucket quota photos --objects unlimited
+  fano bucket quota photos              # how much of it is used")]
+pub struct QuotaArguments {
+    #[arg(value_parser = values::bucket)]
+    name: String,
+    /// The most that its objects' sizes may add up to
+    #[arg(long, value_parser = |text: &str| limit(text, values::size), value_name = "SIZE|unlimited")]
+    bytes: Option<Limit>,
+    /// The most objects
+    #[arg(long, value_parser = |text: &str| limit(text, |text| Ok(text.parse()?)), value_name = "COUNT|unlimited")]
+    objects: Option<Limit>,
+    #[command(flatten)]
+    format: Format,
+    #[command(flatten)]
+    admin: connect::Admin,
+}
+
+#[derive(Clone, Copy)]
+struct Limit(Option<u64>);
+
+fn limit(text: &str, amount: fn(&str) -> Result<u64>) -> Result<Limit> {
+    (!text.eq_ignore_ascii_case("unlimited")).then(|| amount(text)).transpose().map(Limit)
+}
+
 pub async fn run(command: Command) -> Result<()> {
     match command {
         Command::Create { name, code, if_not_exists, format, store } => {
@@ -101,6 +134,7 @@ pub async fn run(command: Command) -> Result<()> {
             )
         }
         Command::Recode(arguments) => recode(arguments).await,
+        Command::Quota(arguments) => quota(arguments).await,
         Command::List { format, store } => list(format, &store).await,
         Command::Rm { name, format, store } => {
             store.client()?.delete_bucket(&name).await?;
@@ -133,6 +167,32 @@ pub async fn list(format: Format, store: &connect::Store) -> Result<()> {
             .iter()
             .for_each(|bucket| _ = table.row([&crate::output::time(&bucket.created), &bucket.name]));
         table.print(0)
+    })
+}
+
+async fn quota(QuotaArguments { name, bytes, objects, format, admin }: QuotaArguments) -> Result<()> {
+    let admin = admin.client()?;
+    let mut quota = admin.quota(&name).await?;
+    if bytes.is_some() || objects.is_some() {
+        let or_keep = |given: Option<Limit>, old| given.map_or(old, |Limit(new)| new);
+        let limits = Limits {
+            bytes: or_keep(bytes, quota.limits.bytes),
+            objects: or_keep(objects, quota.limits.objects),
+        };
+        quota = admin.set_quota(&name, limits).await?;
+    }
+    format.print(&quota, || {
+        let Quota { limits, used_bytes: Some(bytes), used_objects: Some(objects), .. } = quota else {
+            return line(format_args!("{name} has no quota."));
+        };
+        let of = |limit: Option<String>| limit.map(|limit| format!(" of {limit}")).unwrap_or_default();
+        let (most_bytes, most_objects) =
+            (of(limits.bytes.map(size)), of(limits.objects.map(|most| most.to_string())));
+        line(format_args!(
+            "{name} holds {}{most_bytes}, in {}{most_objects}.",
+            size(bytes),
+            count(objects, "object")
+        ))
     })
 }
 

@@ -72,6 +72,8 @@ impl Store {
     pub fn client(&self) -> Result<ObjectClient> {
         let signer = values::key_pair()?
             .map(|pair| Signer::new(pair.access_key.expose(), pair.secret_key).in_region(&self.region));
+        let token = values::secret("FANO_SESSION_TOKEN")?;
+        let signer = signer.map(|signer| token.into_iter().fold(signer, Signer::with_session_token));
         Ok(ObjectClient::new(self.trust.http(std::slice::from_ref(&self.endpoint))?, &self.endpoint, signer))
     }
 }
@@ -82,6 +84,12 @@ pub fn remedy(error: &anyhow::Error, endpoint: &str) -> Option<String> {
         Error::Unreachable(_) => Some(format!("start a server, or say where it is with {endpoint}")),
         Error::Refused { status: StatusCode::UNAUTHORIZED, .. } => {
             Some("set FANO_ADMIN_TOKEN to the server's".into())
+        }
+        Error::Refused { message, .. } if message.contains("is not authorized to perform") => {
+            Some("this key has not been given that; `fano user list` shows what it has".into())
+        }
+        Error::Refused { message, .. } if message.starts_with("the bucket may hold at most") => {
+            Some("delete something, or raise the limit with `fano bucket quota`".into())
         }
         Error::Refused { status: StatusCode::FORBIDDEN, .. } if endpoint == S3_ENDPOINT => {
             Some("set FANO_ACCESS_KEY and FANO_SECRET_KEY to the server's".into())

@@ -3,16 +3,18 @@
 use std::io::IsTerminal;
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::Args;
 use clap::builder::BoolishValueParser;
 use fano_client::Http;
 use fano_codes::{Spec, Tier};
 use fano_daemon::listener::Identity;
 use fano_protocol::Secret;
-use fano_server::{Access, KeyPair, Place};
+use fano_server::{Access, AuditLog, Issuer, KeyPair, Place};
+use ipnet::IpNet;
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio_util::sync::CancellationToken;
 use tracing::level_filters::LevelFilter;
@@ -29,7 +31,8 @@ use crate::values::{self, Rate};
 #[derive(Args)]
 #[command(after_help = "\
 Secrets come from the environment: FANO_CLUSTER_SECRET (required, and shared with the nodes),
-FANO_ACCESS_KEY and FANO_SECRET_KEY (the S3 key pair), and FANO_ADMIN_TOKEN.
+FANO_ACCESS_KEY and FANO_SECRET_KEY (the root's key pair), FANO_ADMIN_TOKEN,
+FANO_MONITOR_TOKEN, and FANO_MASTER_KEYS (NAME:BASE64,... for encryption at rest).
 
 Examples:
   FANO_CLUSTER_SECRET=... FANO_ACCESS_KEY=... FANO_SECRET_KEY=... fano server --dir /var/lib/fano
@@ -77,6 +80,21 @@ pub struct ServerSettings {
     /// The server's DNS name; buckets are then also served as BUCKET.NAME
     #[arg(long, env = "FANO_DOMAIN", value_name = "NAME")]
     domain: Option<String>,
+    /// The OpenID Connect issuer whose tokens AssumeRoleWithWebIdentity and the dashboard accept
+    #[arg(long, env = "FANO_OIDC_ISSUER", requires = "oidc_audience", value_parser = values::issuer, value_name = "URL")]
+    oidc_issuer: Option<String>,
+    /// Whom those tokens must be meant for
+    #[arg(long, env = "FANO_OIDC_AUDIENCE", requires = "oidc_issuer", value_name = "TEXT")]
+    oidc_audience: Option<String>,
+    /// The authorities that sign the issuer's certificate [default: the system's]
+    #[arg(long, env = "FANO_OIDC_CA", requires = "oidc_issuer", value_name = "FILE")]
+    oidc_ca: Option<PathBuf>,
+    /// Append a line of JSON to this file for every request and every change of access
+    #[arg(long, env = "FANO_AUDIT_LOG", value_name = "FILE")]
+    audit_log: Option<PathBuf>,
+    /// A proxy whose X-Forwarded-For and X-Forwarded-Proto are believed, for policies and the audit log
+    #[arg(long, env = "FANO_TRUSTED_PROXY", value_delimiter = ',', value_parser = values::network, value_name = "ADDRESS[/BITS]")]
+    trusted_proxy: Vec<IpNet>,
     /// Objects up to this size share stripes, and are written to few nodes and read from one; 0 turns that off
     #[arg(long, env = "FANO_PACK_MAX", default_value = "64KiB", value_parser = values::pack_max, value_name = "SIZE")]
     pack_max: u64,
@@ -218,7 +236,7 @@ pub async fn server(arguments: ServerArguments) -> Result<()> {
         repairs: arguments.roles.contains(&Role::Repair),
     };
     let config = arguments.settings.config(etcd.place(catalog.clone())?, post, arguments.code, secrets, tls);
-    let server = fano_server::start_with(config, arguments.settings.options()).await?;
+    let server = fano_server::start_with(config, arguments.settings.options()?).await?;
     let pool = server.catalog_pool();
     catalog_files.on_change(move || {
         pool.replace(&etcd.place(catalog.clone())?.pool()?);
@@ -300,10 +318,24 @@ impl ServerSettings {
         }
     }
 
-    pub fn options(&self) -> fano_server::Options {
+    pub fn options(&self) -> Result<fano_server::Options> {
         let mut options = fano_server::Options::default();
         (options.pack_max_bytes, options.seal_after) = (self.pack_max, self.seal_after);
-        options
+        (options.monitor_token, options.trusted_proxies) =
+            (values::secret("FANO_MONITOR_TOKEN")?, self.trusted_proxy.clone());
+        if let Some(keys) = values::secret("FANO_MASTER_KEYS")? {
+            options.master_keys = keys.expose().parse().context("FANO_MASTER_KEYS cannot be read")?;
+        }
+        if let Some((url, audience)) = self.oidc_issuer.as_ref().zip(self.oidc_audience.as_ref()) {
+            let http = Trust { tls_ca: self.oidc_ca.clone() }.http(std::slice::from_ref(url))?;
+            options.issuer = Some(Issuer::new(url, audience, http));
+        }
+        if let Some(path) = &self.audit_log {
+            let log = AuditLog::open(path)
+                .with_context(|| format!("cannot append to the audit log {}", path.display()))?;
+            options.audit_log = Some(Arc::new(log));
+        }
+        Ok(options)
     }
 }
 

@@ -22,6 +22,7 @@ mod recover;
 mod serve;
 mod status;
 mod upkeep;
+mod users;
 mod values;
 
 use std::process::ExitCode;
@@ -65,9 +66,15 @@ enum Command {
     Patch(objects::patch::Arguments),
     /// Copy a bucket from any S3 store
     Import(objects::import::Arguments),
-    /// Make, list, recode and remove buckets
+    /// Make, list, limit, recode and remove buckets
     #[command(subcommand)]
     Bucket(buckets::Command),
+    /// Make users and tenants, and rotate their keys
+    #[command(subcommand)]
+    User(users::Command),
+    /// Show the master keys, and which of them are still needed
+    #[command(after_help = "Example:\n  fano keys")]
+    Keys(users::Common),
     /// Show whether the data is safe, each node, and how repair is going
     Status(status::Arguments),
     /// List the objects that cannot be read
@@ -104,7 +111,9 @@ impl Command {
     /// The variable that says where it sends its requests, if it sends any.
     fn endpoint(&self) -> Option<&'static str> {
         match self {
-            Self::Bucket(buckets::Command::Recode(_))
+            Self::Bucket(buckets::Command::Recode(_) | buckets::Command::Quota(_))
+            | Self::User(_)
+            | Self::Keys(_)
             | Self::Status(_)
             | Self::Lost(_)
             | Self::Collect(_)
@@ -160,6 +169,8 @@ fn main() -> ExitCode {
         Command::Locate(arguments) => block_on(inspect::locate(arguments)),
         Command::Repairs(arguments) => block_on(inspect::repairs(arguments)),
         Command::Bucket(command) => block_on(buckets::run(command)),
+        Command::User(command) => block_on(users::run(command)),
+        Command::Keys(arguments) => block_on(users::master_keys(arguments)),
         Command::Scrub(arguments) => block_on(upkeep::scrub(arguments)),
         Command::Drain(arguments) => block_on(upkeep::drain(arguments)),
         Command::Recover(arguments) => block_on(recover::run(arguments)),

@@ -95,6 +95,18 @@ pub fn host(text: &str) -> Result<String> {
         .into())
 }
 
+pub fn network(text: &str) -> Result<ipnet::IpNet> {
+    let network = text.trim().parse().or_else(|_| text.trim().parse::<std::net::IpAddr>().map(Into::into));
+    network.map_err(|_| anyhow!("write an address such as 10.0.0.1, or a range such as 10.0.0.0/24"))
+}
+
+/// It is kept as it is written, since tokens must name it in just that way.
+pub fn issuer(text: &str) -> Result<String> {
+    let is_url = text.parse::<reqwest::Url>().is_ok_and(|url| ["http", "https"].contains(&url.scheme()));
+    ensure!(is_url, "write the URL that the issuer's tokens have as `iss`, such as https://id.example.com");
+    Ok(text.into())
+}
+
 /// A bare HOST:PORT is taken for plain HTTP.
 pub fn url(text: &str) -> Result<String> {
     let text = text.trim().trim_end_matches('/');

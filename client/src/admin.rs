@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use fano_protocol::access::{IssuedKey, Limits, MasterKeys, NewUser, Quota, Rotation, Users};
 use fano_protocol::admin::{Drain, Location, Lost, LostQuery, Recode, RecodeRequest, Repairs, Scrub, Status};
 use fano_protocol::node::{Heartbeat, HeartbeatReply};
 use fano_protocol::peer::{Activity, Health};
@@ -72,34 +73,74 @@ impl AdminClient {
 
     /// Starts to empty a node, unless that has begun. `node` is its id or its address.
     pub async fn drain(&self, node: &str) -> Result<Drain, Error> {
-        self.http.json(self.request(Method::PUT, &drain_path(node))).await
+        self.http.json(self.request(Method::PUT, &path("drains", node))).await
     }
 
     /// Fails if the drain has been cancelled.
     pub async fn drain_progress(&self, node: NodeId) -> Result<Drain, Error> {
-        self.http.json(self.request(Method::GET, &drain_path(&node.to_string()))).await
+        self.http.json(self.request(Method::GET, &path("drains", &node.to_string()))).await
     }
 
     /// Lets a draining node take shards again.
     pub async fn cancel_drain(&self, node: &str) -> Result<(), Error> {
-        self.http.send(self.request(Method::DELETE, &drain_path(node))).await.map(drop)
+        self.http.send(self.request(Method::DELETE, &path("drains", node))).await.map(drop)
     }
 
     /// Gives the bucket this code, and starts to move its objects to it.
     pub async fn recode(&self, bucket: &str, code: &str) -> Result<Recode, Error> {
         self.http
-            .json(self.request(Method::PUT, &recode_path(bucket)).json(&RecodeRequest { code: code.into() }))
+            .json(
+                self.request(Method::PUT, &path("recodes", bucket))
+                    .json(&RecodeRequest { code: code.into() }),
+            )
             .await
     }
 
     /// Fails if the bucket has never been recoded.
     pub async fn recode_progress(&self, bucket: &str) -> Result<Recode, Error> {
-        self.http.json(self.request(Method::GET, &recode_path(bucket))).await
+        self.http.json(self.request(Method::GET, &path("recodes", bucket))).await
     }
 
     /// Objects keep whichever code they have by now, and the bucket its new one.
     pub async fn cancel_recode(&self, bucket: &str) -> Result<Recode, Error> {
-        self.http.json(self.request(Method::DELETE, &recode_path(bucket))).await
+        self.http.json(self.request(Method::DELETE, &path("recodes", bucket))).await
+    }
+
+    /// The users of the token's account, and with the root's also the tenants.
+    pub async fn users(&self) -> Result<Users, Error> {
+        self.http.json(self.request(Method::GET, "/api/v1/users")).await
+    }
+
+    /// Makes a user or a tenant, with one key.
+    pub async fn add_user(&self, user: &NewUser) -> Result<IssuedKey, Error> {
+        self.http.json(self.request(Method::POST, "/api/v1/users").json(user)).await
+    }
+
+    /// Makes a new key, and has the user's others expire.
+    pub async fn rotate_key(&self, user: &str, rotation: &Rotation) -> Result<IssuedKey, Error> {
+        self.http
+            .json(self.request(Method::POST, &format!("{}/keys", path("users", user))).json(rotation))
+            .await
+    }
+
+    /// Fails for a tenant that has a bucket.
+    pub async fn remove_user(&self, user: &str) -> Result<(), Error> {
+        self.http.send(self.request(Method::DELETE, &path("users", user))).await.map(drop)
+    }
+
+    /// The bucket's limits, and what it holds if it has any.
+    pub async fn quota(&self, bucket: &str) -> Result<Quota, Error> {
+        self.http.json(self.request(Method::GET, &path("quotas", bucket))).await
+    }
+
+    /// Replaces both limits.
+    pub async fn set_quota(&self, bucket: &str, limits: Limits) -> Result<Quota, Error> {
+        self.http.json(self.request(Method::PUT, &path("quotas", bucket)).json(&limits)).await
+    }
+
+    /// Those that this server has, and those in use that it lacks.
+    pub async fn master_keys(&self) -> Result<MasterKeys, Error> {
+        self.http.json(self.request(Method::GET, "/api/v1/master-keys")).await
     }
 
     /// For a node, to say that it is alive.
@@ -139,10 +180,6 @@ impl AdminClient {
     }
 }
 
-fn drain_path(node: &str) -> String {
-    format!("/api/v1/drains/{}", urlencoding::encode(node))
-}
-
-fn recode_path(bucket: &str) -> String {
-    format!("/api/v1/recodes/{}", urlencoding::encode(bucket))
+fn path(collection: &str, name: &str) -> String {
+    format!("/api/v1/{collection}/{}", urlencoding::encode(name))
 }

@@ -20,17 +20,35 @@ pub struct Signer {
     access_key: String,
     secret_key: Secret,
     region: String,
+    service: &'static str,
+    session_token: Option<Secret>,
 }
 
 impl Signer {
     /// It signs for `us-east-1`.
     pub fn new(access_key: &str, secret_key: Secret) -> Self {
-        Self { access_key: access_key.into(), secret_key, region: "us-east-1".into() }
+        Self {
+            access_key: access_key.into(),
+            secret_key,
+            region: "us-east-1".into(),
+            service: "s3",
+            session_token: None,
+        }
     }
 
     /// Fano takes any region. Other stores may insist on their own.
     pub fn in_region(self, region: &str) -> Self {
         Self { region: region.into(), ..self }
+    }
+
+    /// For `iam` or `sts`. Their requests need the SHA-256 of their bodies in `x-amz-content-sha256`.
+    pub fn for_service(self, service: &'static str) -> Self {
+        Self { service, ..self }
+    }
+
+    /// For a temporary key pair, which is valid only together with its token.
+    pub fn with_session_token(self, token: Secret) -> Self {
+        Self { session_token: Some(token), ..self }
     }
 
     /// Signs every header that the request has now. The body is covered only if the request has an
@@ -40,6 +58,12 @@ impl Signer {
         let headers = request.headers_mut();
         headers.entry(PAYLOAD_HEADER).or_insert(HeaderValue::from_static(UNSIGNED_PAYLOAD));
         headers.insert("x-amz-date", HeaderValue::try_from(&time).expect("a time is plain text"));
+        if let Some(mut token) =
+            self.session_token.as_ref().and_then(|token| HeaderValue::try_from(token.expose()).ok())
+        {
+            token.set_sensitive(true);
+            headers.insert("x-amz-security-token", token);
+        }
 
         let tidy = |value: &HeaderValue| {
             let words = value.as_bytes().split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
@@ -71,6 +95,8 @@ impl Signer {
             ("X-Amz-Expires", &valid_for.as_secs().to_string()),
             ("X-Amz-SignedHeaders", "host"),
         ]);
+        url.query_pairs_mut()
+            .extend_pairs(self.session_token.iter().map(|token| ("X-Amz-Security-Token", token.expose())));
         let signature =
             self.signature(method, &url, &BTreeMap::from([("host", url.authority().into())]), &time);
         url.query_pairs_mut().append_pair("X-Amz-Signature", &signature);
@@ -106,7 +132,7 @@ impl Signer {
     }
 
     fn scope(&self, time: &str) -> String {
-        format!("{}/{}/s3/aws4_request", &time[..8], self.region)
+        format!("{}/{}/{}/aws4_request", &time[..8], self.region, self.service)
     }
 
     fn credential(&self, time: &str) -> String {

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::body::Body;
+use axum::extract::ConnectInfo;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use hyper::server::conn::http1;
@@ -155,9 +156,9 @@ impl Listener {
         let accept = || async { (slots.clone().acquire_owned().await, self.socket.accept().await) };
         while let Some((slot, accepted)) = shutdown.run_until_cancelled(accept()).await {
             match accepted {
-                Ok((stream, _)) => {
+                Ok((stream, peer)) => {
                     let connection =
-                        Connection { router: router.clone(), limits, shutdown: shutdown.clone() };
+                        Connection { peer, router: router.clone(), limits, shutdown: shutdown.clone() };
                     let identity = self.identity.clone();
                     tokio::spawn(async move {
                         connection.run(stream, identity).await;
@@ -188,6 +189,7 @@ pub async fn answer(router: Router, request: hyper::Request<Body>) -> Response {
 }
 
 struct Connection {
+    peer: SocketAddr,
     router: watch::Receiver<Router>,
     limits: ConnectionLimits,
     shutdown: CancellationToken,
@@ -214,7 +216,8 @@ impl Connection {
         let mut builder = http1::Builder::new();
         builder.timer(TokioTimer::new()).header_read_timeout(self.limits.headers);
         builder.max_buf_size(self.limits.buffer_bytes).max_headers(400);
-        let service = service_fn(|request: hyper::Request<_>| {
+        let service = service_fn(|mut request: hyper::Request<_>| {
+            request.extensions_mut().insert(ConnectInfo(self.peer));
             let answering = answer(self.router.borrow().clone(), request.map(Body::new));
             async move { Ok::<_, Infallible>(answering.await) }
         });

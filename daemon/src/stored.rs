@@ -29,9 +29,14 @@ pub trait Stored: Serialize + DeserializeOwned {
         false
     }
 
+    /// How many of its last fields are empty, where each version has added one field at the end.
+    fn unused_fields(&self) -> u8 {
+        self.fits_previous_version().into()
+    }
+
     fn encode(&self) -> Vec<u8> {
         let mut bytes = postcard::to_extend(self, vec![Self::VERSION]).expect("stored types are plain data");
-        if self.fits_previous_version() {
+        for _ in 0..self.unused_fields() {
             assert_eq!(bytes.pop(), Some(0));
             bytes[0] -= 1;
         }

@@ -1,5 +1,6 @@
 //! The ids and the messages that cross a Fano cluster's network.
 
+pub mod access;
 pub mod admin;
 pub mod batch;
 pub mod derive;

@@ -33,6 +33,10 @@ import { html } from "./dom.js";
  *   generator: number[][]}} Code
  * @typedef {{recoverable: boolean, lost: number[], helpers: number[], proven_minimal: boolean,
  *   coefficients: ?number[][]}} Plan
+ * @typedef {{name: string, views_cluster: boolean, operates_cluster: boolean, manages_users: boolean}} SignedIn
+ * @typedef {{name: string, tenant: boolean, account: string, access: string[],
+ *   keys: {access_key: string, active: boolean, expires: ?string}[]}} User
+ * @typedef {{name: string, access_key: string, secret_key: string}} IssuedKey
  */
 
 const TOKEN = "fano-admin-token";
@@ -66,7 +70,7 @@ export function setToken(text) {
  * Not `fetch`, which neither reports an upload's progress nor parses XML.
  * @param {string} method
  * @param {string} path
- * @param {{body?: File, headers?: Record<string, string>, onProgress?: (share: number) => void}} options
+ * @param {{body?: File | string, headers?: Record<string, string>, onProgress?: (share: number) => void}} options
  * @returns {Promise<XMLHttpRequest>}
  */
 export function request(method, path, { body, headers = {}, onProgress } = {}) {
@@ -76,7 +80,7 @@ export function request(method, path, { body, headers = {}, onProgress } = {}) {
     Object.entries(headers).forEach(([name, value]) => exchange.setRequestHeader(name, value));
     if (token()) exchange.setRequestHeader("Authorization", `Bearer ${token()}`);
     if (onProgress) exchange.upload.onprogress = (event) => onProgress(event.loaded / event.total);
-    exchange.timeout = body ? 0 : TIMEOUT_MS;
+    exchange.timeout = body instanceof File ? 0 : TIMEOUT_MS;
     exchange.onerror = exchange.onabort = exchange.ontimeout = () => reject(new Error("The server cannot be reached."));
     exchange.onload = () =>
       exchange.status < 300 ? resolve(exchange) : reject(new Refusal(exchange.status, exchange.responseText));
@@ -87,6 +91,15 @@ export function request(method, path, { body, headers = {}, onProgress } = {}) {
 /** @param {string} path @param {Record<string, string>} query */
 export async function json(path, query = {}) {
   return JSON.parse((await request("GET", `${path}?${new URLSearchParams(query)}`)).responseText);
+}
+
+/**
+ * Sends JSON, and returns that of the answer if it has any.
+ * @param {string} method @param {string} path @param {object} [message]
+ */
+export async function send(method, path, message) {
+  const options = { body: JSON.stringify(message), headers: { "content-type": "application/json" } };
+  return JSON.parse((await request(method, path, options)).responseText || "null");
 }
 
 /**

@@ -2,9 +2,11 @@
 
 import { Refusal, json, setToken, token } from "./api.js";
 import { codes } from "./codes.js";
+import { hideLogin, signIn } from "./login.js";
 import { lost } from "./lost.js";
 import { objects } from "./objects.js";
 import { overview } from "./overview.js";
+import { users } from "./users.js";
 
 /**
  * A view fills the element, and may return a function that wants every status.
@@ -19,30 +21,50 @@ const REST_FACTOR = 4;
 const PATIENCE_MS = 5000;
 
 /** @type {Map<string, View>} */
-const views = new Map(Object.entries({ overview, objects, lost, codes }));
-const [main, offline, login, refusal] = ["view", "offline", "login", "refusal"].map(
+const clusterViews = new Map(Object.entries({ overview, lost, codes }));
+const [main, offline, leave] = ["view", "offline", "leave"].map(
   (id) => /** @type {HTMLElement} */ (document.getElementById(id)),
 );
-const tokenField = /** @type {HTMLInputElement} */ (document.getElementById("token"));
 
-/** @type {{status: import("./api.js").Status, at: Date} | undefined} */
+/**
+ * Who is signed in, and the cluster's status if they may see it.
+ * @typedef {{me: import("./api.js").SignedIn, status: ?import("./api.js").Status, at: Date}} Seen
+ */
+/** @type {Seen | undefined} */
 let latest;
 /** @type {Follower | void} */
 let follower;
 
+/**
+ * The server decides what anyone may do. This only keeps what it would refuse out of sight.
+ * @param {import("./api.js").SignedIn} me
+ */
+function viewsFor({ views_cluster, operates_cluster, manages_users }) {
+  const lost = views_cluster && operates_cluster;
+  const shown = { overview: views_cluster, objects: true, lost, codes: views_cluster, users: manages_users };
+  return Object.entries(shown).flatMap(([name, isShown]) => (isShown ? [name] : []));
+}
+
 function route() {
   const [wanted, query] = location.hash.slice(1).split("?");
-  const name = views.has(wanted) ? wanted : "overview";
-  for (const link of document.querySelectorAll("nav a")) {
-    if (link.getAttribute("href") === `#${name}`) link.setAttribute("aria-current", "page");
+  const names = latest ? viewsFor(latest.me) : [];
+  const name = names.includes(wanted) ? wanted : names[0];
+  for (const link of document.querySelectorAll("a")) {
+    if (!link.closest("nav")) continue;
+    link.hidden = !names.includes(link.hash.slice(1));
+    if (link.hash === `#${name}`) link.setAttribute("aria-current", "page");
     else link.removeAttribute("aria-current");
   }
-  if (!latest) return;
+  leave.hidden = !latest || !token();
+  if (!latest) return main.replaceChildren();
   // An element of its own, so that a late answer for the last view lands nowhere.
   const element = Object.assign(document.createElement("div"), { className: "stack" });
   main.replaceChildren(element);
-  follower = views.get(name)?.(element, new URLSearchParams(query), latest.status);
-  if (follower) follower(latest.status);
+  const [{ me, status }, parameters] = [latest, new URLSearchParams(query)];
+  if (name === "users") follower = users(element);
+  else if (name === "objects") follower = objects(element, parameters, me.views_cluster && me.operates_cluster);
+  else if (status) follower = clusterViews.get(name)?.(element, parameters, status);
+  if (follower && status) follower(status);
 }
 
 /** @param {string} trouble Empty if there is none. */
@@ -53,31 +75,25 @@ function warn(trouble) {
   main.classList.toggle("stale", Boolean(trouble));
 }
 
-/**
- * Returns once one has been entered.
- * @param {string} reason
- */
-async function askForToken(reason) {
-  latest = follower = undefined;
-  main.replaceChildren();
+async function look() {
+  /** @type {import("./api.js").SignedIn} */
+  const me = latest?.me.views_cluster ? latest.me : await json("whoami");
+  return { me, status: me.views_cluster ? await json("status") : null, at: new Date() };
+}
+
+/** @param {Seen | undefined} seen Nothing, if nobody is signed in. */
+function show(seen) {
+  const isSameUser = JSON.stringify(latest?.me) === JSON.stringify(seen?.me);
+  latest = seen;
   warn("");
-  refusal.textContent = reason.includes("closed") ? reason : token() && "The server did not accept that token.";
-  login.hidden = false;
-  tokenField.select();
-  tokenField.focus();
-  await new Promise((resolve) => login.addEventListener("submit", resolve, { once: true }));
-  setToken(tokenField.value.trim());
+  if (!isSameUser) route();
+  else if (follower && seen?.status) follower(seen.status);
 }
 
 async function refresh() {
   const slow = setTimeout(() => warn("The server is not answering."), PATIENCE_MS);
-  const status = await json("status").finally(() => clearTimeout(slow));
-  const isFirst = !latest;
-  latest = { status, at: new Date() };
-  login.hidden = true;
-  warn("");
-  if (isFirst) route();
-  else if (follower) follower(status);
+  show(await look().finally(() => clearTimeout(slow)));
+  hideLogin();
 }
 
 async function follow() {
@@ -87,7 +103,8 @@ async function follow() {
       if (!document.hidden || !latest) await refresh();
     } catch (error) {
       if (error instanceof Refusal && error.status === 401) {
-        await askForToken(error.message);
+        show(undefined);
+        await signIn(error.message);
         continue;
       }
       warn(error instanceof Refusal ? `The server says: ${error.message}.` : "The server cannot be reached.");
@@ -97,7 +114,10 @@ async function follow() {
   }
 }
 
-login.addEventListener("submit", (event) => event.preventDefault());
+leave.addEventListener("click", () => {
+  setToken("");
+  location.reload();
+});
 addEventListener("hashchange", () => {
   route();
   main.focus({ preventScroll: true });

@@ -7,10 +7,10 @@ import { count, labelsById, size, state } from "./words.js";
 const PAGE_ROWS = "200";
 const MAX_STRIPES_SHOWN = 100;
 
-/** @type {import("./main.js").View} */
-export function objects(element, parameters) {
+/** @param {HTMLElement} element @param {URLSearchParams} parameters @param {boolean} showsShards */
+export function objects(element, parameters, showsShards) {
   const [bucket, prefix, key] = ["bucket", "prefix", "key"].map((name) => parameters.get(name) ?? "");
-  if (bucket && key) return object(element, bucket, key);
+  if (bucket && key) return object(element, bucket, key, showsShards);
   return bucket ? folder(element, bucket, prefix) : buckets(element);
 }
 
@@ -112,7 +112,19 @@ function buckets(element) {
     code,
     html("button", { class: "primary" }, "Make a bucket"),
   );
-  element.append(html("section", { class: "card" }, html("h1", {}, "Buckets"), list, form, outcome));
+  element.append(html("section", { class: "card" }, html("h1", {}, "Buckets"), list, form, outcome), opener());
+}
+
+/** A user who has been given one folder may list neither the buckets nor the folders above it. */
+function opener() {
+  const label = "A bucket, or bucket/folder/";
+  const place = html("input", { id: "place", placeholder: label, "aria-label": label, required: true });
+  const submit = (/** @type {Event} */ event) => {
+    event.preventDefault();
+    const [bucket, ...folders] = place.value.trim().split("/");
+    location.hash = address("objects", { bucket, prefix: folders.join("/") });
+  };
+  return card("Go to", html("form", { class: "row", submit }, place, html("button", {}, "Open")));
 }
 
 /** @param {HTMLElement} element @param {string} bucket @param {string} prefix */
@@ -164,8 +176,11 @@ function folder(element, bucket, prefix) {
   );
 }
 
-/** @param {HTMLElement} element @param {string} bucket @param {string} key @returns {import("./main.js").Follower} */
-function object(element, bucket, key) {
+/**
+ * @param {HTMLElement} element @param {string} bucket @param {string} key @param {boolean} showsShards
+ * @returns {import("./main.js").Follower | void}
+ */
+function object(element, bucket, key, showsShards) {
   const [summary, shards] = [html("div"), html("div", { id: "shards" })];
   const button = html(
     "button",
@@ -193,13 +208,15 @@ function object(element, bucket, key) {
           ["Modified", time(header("last-modified"))],
           ["Type", header("content-type")],
           ["ETag", header("etag").replaceAll('"', "")],
+          ["Encryption", header("x-amz-server-side-encryption") || "None"],
           ["Code", html("a", { href: address("codes", { spec }) }, spec)],
         ]),
       );
     },
     // The answer to a HEAD gives no reason. That for the shards does.
-    () => {},
+    (error) => showsShards || fill(summary, failure(error)),
   );
+  if (!showsShards) return;
 
   // Shards move only when something happens to the nodes, or when a pack is sealed.
   let seen = "";

@@ -1,16 +1,20 @@
 //! What a server is started with.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use fano_client::Http;
 use fano_codes::Spec;
 use fano_daemon::listener::Identity;
 use fano_protocol::Secret;
+use ipnet::IpNet;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
+use crate::access::{AuditLog, Issuer};
 use crate::catalog::Place;
+use crate::encryption::MasterKeys;
 use crate::status::{Advice, CatalogMargin};
 
 pub struct Config {
@@ -60,6 +64,14 @@ pub struct Options {
     pub catalog_margin: Option<watch::Receiver<CatalogMargin>>,
     /// Until this is cancelled the server is not ready, and S3 clients wait for their connections.
     pub opening: Option<CancellationToken>,
+    pub master_keys: MasterKeys,
+    /// A bearer token that shows the state of the cluster, and neither changes anything nor opens or names an object.
+    pub monitor_token: Option<Secret>,
+    /// Whose tokens can be exchanged for a role.
+    pub issuer: Option<Issuer>,
+    pub audit_log: Option<Arc<AuditLog>>,
+    /// The peers whose `X-Forwarded-For` and `X-Forwarded-Proto` policies and the audit log go by.
+    pub trusted_proxies: Vec<IpNet>,
 }
 
 impl Default for Options {
@@ -70,6 +82,11 @@ impl Default for Options {
             advice: Advice::IfTooWide,
             catalog_margin: None,
             opening: None,
+            master_keys: MasterKeys::default(),
+            monitor_token: None,
+            issuer: None,
+            audit_log: None,
+            trusted_proxies: Vec::new(),
         }
     }
 }

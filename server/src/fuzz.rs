@@ -9,12 +9,14 @@ use fano_protocol::mirror::RecordCopy;
 use futures::{FutureExt, stream};
 
 pub use crate::api::s3::fuzz::{form_policy, request};
+use crate::policy::{Attachment, Facts, Policy, Request, Requester, Verdict};
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 6] = [
+pub const TARGETS: [(&str, Target); 7] = [
     ("request", request),
     ("policy", form_policy),
+    ("access-policy", access_policy),
     ("frames", frames),
     ("records", crate::catalog::decode_any),
     ("spec", spec),
@@ -30,6 +32,25 @@ fn frames(input: &[u8]) {
     _ = framed().list::<Write>().now_or_never();
     _ = framed().list::<Read>().now_or_never();
     _ = fano_protocol::mirror::decode::<Vec<RecordCopy>>(input);
+}
+
+fn access_policy(input: &[u8]) {
+    let (text, mut facts) = (String::from_utf8_lossy(input), Facts::default());
+    ["aws:username", "aws:SourceIp", "aws:CurrentTime", "s3:prefix"]
+        .into_iter()
+        .for_each(|key| facts.add(key, "é1"));
+    let request = Request {
+        requester: &Requester::Anonymous,
+        action: "s3:GetObject",
+        resource: "arn:aws:s3:::b/é",
+        facts: &facts,
+    };
+    for attachment in [Attachment::Identity, Attachment::Bucket("b"), Attachment::Trust] {
+        if let Ok(policy) = Policy::parse(&text, attachment) {
+            Verdict::of([&policy], request);
+            policy.is_public();
+        }
+    }
 }
 
 fn spec(input: &[u8]) {

@@ -18,10 +18,14 @@ mod status;
 mod maintenance;
 // Finds the stripes that are short of a shard, and rebuilds them.
 mod repair;
+// Who is asking, and what they may do: users, keys, sessions and the audit log.
+mod access;
 // What a name means: buckets, objects and multipart uploads.
 mod objects;
 // Bytes to shards and back: write, read and patch.
 mod data;
+// Master keys, the keys that they wrap, and the blocks that those encrypt.
+mod encryption;
 // Makes durable shards visible, and tracks what is in flight until then.
 mod commit;
 // The catalog's replicas on the nodes, and recovery from them.
@@ -30,13 +34,17 @@ mod replication;
 mod cluster;
 // Typed tables over sled or etcd.
 mod catalog;
+// Amazon's policy language.
+mod policy;
 // Workers, signals, budgets and throttles.
 mod runtime;
 
+pub use crate::access::{AuditLog, Issuer};
 pub use crate::app::{Handle, StartError, Started, start, start_with};
 pub use crate::catalog::{
     CatalogError, Copied, CopyError, EtcdConfig, EtcdError, Place, copy_catalog, holds_catalog,
 };
 pub use crate::config::{Access, Config, KeyPair, Options};
+pub use crate::encryption::{InvalidMasterKeys, MasterKeys};
 pub use crate::replication::{RecoverError, Recovered, recover};
 pub use crate::status::{Advice, CatalogMargin};

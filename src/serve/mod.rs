@@ -127,6 +127,7 @@ struct Store {
     arguments: Arguments,
     disks: RefCell<Disks>,
     keys: Keys,
+    options: fano_server::Options,
     identity: Option<Identity>,
     http: Http,
     shutdown: CancellationToken,
@@ -141,6 +142,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     let (shutdown, program) =
         (arguments.process.prepare_without(&["fano_node::heartbeat"])?, std::env::current_exe()?);
     let (identity, http) = arguments.process.tls(&[])?;
+    let options = arguments.settings.options()?;
     let machine = match arguments.peers.is_empty() {
         true => None,
         false => match shutdown.run_until_cancelled(Machine::among(&arguments)).await {
@@ -152,7 +154,8 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     let disks = Disks::open(&arguments.folders)?;
     let keys = Keys::resolve(&disks, machine.is_some())?;
     let (opening, is_new) = (CancellationToken::new(), disks.layout.generation == 0);
-    let store = Store { arguments, disks: disks.into(), keys, identity, http, shutdown, opening, is_new };
+    let store =
+        Store { arguments, disks: disks.into(), keys, options, identity, http, shutdown, opening, is_new };
     let loss = match machine {
         Some(machine) => store.serve_among(&machine).await?,
         None => store.serve_alone().await?,
@@ -254,7 +257,7 @@ impl Store {
             self.keys.secrets.clone(),
             (self.identity.clone(), self.http.clone()),
         );
-        let mut options = settings.options();
+        let mut options = self.options.clone();
         options.advice = self.disks.borrow().layout.tolerate.map_or(Advice::Always, Advice::Tolerating);
         (options.opening, options.catalog_margin) = (Some(self.opening.clone()), catalog_margin);
         fano_server::start_with(config, options).await

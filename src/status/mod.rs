@@ -90,7 +90,9 @@ impl Condition {
             || status.tolerance.zone == Some(false)
             || status.nodes.iter().any(is_unwell)
             || status.writes.as_ref().is_some_and(|writes| !writes.possible)
-            || !status.waiting.is_empty();
+            || !status.waiting.is_empty()
+            // Other workers fail for a moment whenever a node does. These two stay so until a person acts.
+            || status.workers.iter().any(|worker| worker.state == WorkerState::Failing && ["audit-log", "master-keys"].contains(&&*worker.name));
         match () {
             () if status.refusal.is_some() => Self::Unknown,
             () if status.stripes.lost > 0 => Self::DataLost,

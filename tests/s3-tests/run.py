@@ -7,6 +7,7 @@ listed, or passes that is.
 
 import argparse
 import configparser
+import json
 import os
 import subprocess
 import sys
@@ -24,12 +25,16 @@ NODES = 12
 LEFT_OUT = (
     "fails_on_aws lifecycle_expiration lifecycle_transition cloud_transition cloud_restore bucket_logging s3website"
 )
-USERS = ["s3 main", "s3 alt", "s3 tenant", "iam", "iam root", "iam alt root"]
+# The suite's SSE-KMS tests name these two.
+MASTER_KEYS = f"testkey-1:{'A' * 43}=,testkey-2:{'B' * 42}A="
+# `s3 main` is the root. Each of these is an account of its own.
+TENANTS = ["s3 alt", "s3 tenant", "iam root", "iam alt root"]
 
 
-def start_cluster(fano: Path, flags: list[str], folder: Path, stack: ExitStack) -> str:
-    """Returns the S3 port's URL."""
+def start_cluster(fano: Path, flags: list[str], folder: Path, stack: ExitStack) -> tuple[str, str]:
+    """Returns the URLs of the S3 port and of the admin port."""
     secrets = {"FANO_ACCESS_KEY": ACCESS_KEY, "FANO_SECRET_KEY": SECRET_KEY, "FANO_CLUSTER_SECRET": SECRET_KEY}
+    secrets |= {"FANO_ADMIN_TOKEN": SECRET_KEY, "FANO_MASTER_KEYS": MASTER_KEYS}
 
     def start(name: str, *arguments: str) -> list[str]:
         # It stops when its input is closed, which leaving the stack does.
@@ -46,28 +51,33 @@ def start_cluster(fano: Path, flags: list[str], folder: Path, stack: ExitStack) 
     for _ in range(600):
         with urllib.request.urlopen(f"{admin}/metrics") as metrics:
             if f'fano_nodes{{state="up"}} {NODES}\n'.encode() in metrics.read():
-                return s3
+                return s3, admin
         time.sleep(0.1)
     sys.exit("the nodes did not come up")
 
 
-def write_configuration(path: Path, url: str) -> None:
-    """Every user gets the one key pair."""
-    address = urlsplit(url)
-    configuration = configparser.RawConfigParser(
-        {"host": str(address.hostname), "port": str(address.port), "is_secure": "False"}
-    )
+def add_user(fano: Path, admin: str, name: str, *flags: str) -> dict[str, str]:
+    """Returns its section of the suite's configuration."""
+    command = [str(fano), "user", "add", name, "--json", "--admin-endpoint", admin, *flags]
+    key = json.loads(subprocess.check_output(command, env={"FANO_ADMIN_TOKEN": SECRET_KEY}))
+    user_id = key["account"] if "--tenant" in flags else name
+    return {"access_key": key["access_key"], "secret_key": key["secret_key"], "user_id": user_id, "display_name": name}
+
+
+def write_configuration(path: Path, fano: Path, urls: tuple[str, str], suite: str) -> None:
+    address, admin = urlsplit(urls[0]), urls[1]
+    defaults = {"host": str(address.hostname), "port": str(address.port), "is_secure": "False"}
+    defaults |= {"email": "nobody@example.com", "tenant": "fano", "api_name": "default"}
+    configuration = configparser.RawConfigParser(defaults)
     configuration["fixtures"] = {"bucket prefix": "fano-{random}-"}
-    for user in USERS:
-        configuration[user] = {
-            "access_key": ACCESS_KEY,
-            "secret_key": SECRET_KEY,
-            "user_id": "fano",
-            "display_name": "fano",
-            "email": "fano@example.com",
-            "tenant": "fano",
-            "api_name": "default",
-        }
+    root = {"access_key": ACCESS_KEY, "secret_key": SECRET_KEY, "user_id": "fano", "display_name": "fano"}
+    configuration["s3 main"] = configuration["iam"] = root
+    for section in TENANTS:
+        configuration[section] = add_user(fano, admin, section.replace(" ", "-"), "--tenant")
+    # These suites have the root set the policies of `s3 alt`, and expect it to have buckets of its own without any.
+    if suite in ("test_iam.py", "test_sts.py"):
+        path.write_text(json.dumps({"Statement": {"Effect": "Allow", "Action": "s3:*", "Resource": "*"}}))
+        configuration["s3 alt"] = add_user(fano, admin, "alt", "--policy", str(path))
     with path.open("w") as file:
         configuration.write(file)
 
@@ -100,7 +110,8 @@ def main() -> int:
 
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        write_configuration(folder / "conf", start_cluster(arguments.fano, arguments.server_flag, folder, stack))
+        urls = start_cluster(arguments.fano, arguments.server_flag, folder, stack)
+        write_configuration(folder / "conf", arguments.fano, urls, arguments.file)
         markers = " and ".join(f"not {marker}" for marker in LEFT_OUT.split())
         options = ["-m", markers, "-k", arguments.k, "--timeout=20", "--tb=line", "--junitxml", str(report)]
         variables = os.environ | {"S3TEST_CONF": str(folder / "conf"), "AWS_EC2_METADATA_DISABLED": "true"}

@@ -15,6 +15,7 @@ const EAGER: Setup = Setup {
     node_flags: &[],
     locked: false,
     tls: false,
+    master_keys: "",
     host: None,
 };
 

@@ -14,6 +14,7 @@ const NO_GRACE: Setup = Setup {
     node_flags: &[],
     locked: false,
     tls: false,
+    master_keys: "",
     host: None,
 };
 

@@ -18,6 +18,7 @@ const QUICK: Setup = Setup {
     node_flags: &[],
     locked: false,
     tls: false,
+    master_keys: "",
     host: None,
 };
 

@@ -6,6 +6,7 @@
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
+use fano_client::{Secret, Signer};
 use rustix::process::Signal;
 
 use crate::harness::*;
@@ -21,12 +22,15 @@ const DESCRIBED: [(&str, &str); 4] = [
     ("x-amz-checksum-algorithm", "CRC32"),
 ];
 
+/// A folder from before there were users lacks this file.
+const TENANT_KEY: &str = "tenant.json";
+
 fn folders() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data")
 }
 
 fn setup() -> Setup<'static> {
-    Setup { nodes: 4, ..Setup::default() }
+    Setup { nodes: 4, master_keys: OLD_KEY, ..Setup::default() }
 }
 
 /// From no library's generator, since that may change.
@@ -67,6 +71,19 @@ async fn write_a_folder() {
     s3.ask("DELETE b00/deleted", &[]).await.expect(204);
     let upload = s3.start_upload("b00/unfinished", &[]).await;
     s3.put_part("b00/unfinished", &upload, 1, &contents(999)).await.expect(200);
+    let tenant = cluster.user("add acme --tenant");
+    let sharing = policy(
+        serde_json::json!({"Effect": "Allow", "Principal": {"AWS": "000000000000"}, "Action": "s3:GetObject", "Resource": "*"}),
+    );
+    for (path, body) in [("acme", ""), ("acme?encryption", ENCRYPTED_BY_DEFAULT), ("acme?policy", &sharing)] {
+        assert!(tenant.s3.put(path, body.to_owned()).await.status < 300);
+    }
+    tenant.s3.put("acme/encrypted", contents(SIZES[2])).await.expect(200);
+    tenant.s3.send("PUT acme/theirs", &CUSTOMER_KEY, contents(SIZES[2])).await.expect(200);
+    cluster.command(&["bucket", "quota", "acme", "--objects", "2"]).unwrap();
+    cluster.until_sealed().await;
+    std::fs::create_dir(&folder).unwrap();
+    std::fs::write(folder.join(TENANT_KEY), tenant.key.to_string()).unwrap();
     for process in [&mut cluster.server].into_iter().chain(&mut cluster.nodes) {
         process.signal(Signal::TERM);
         eventually("it has stopped", async || process.exit_status().is_some()).await;
@@ -78,6 +95,14 @@ async fn write_a_folder() {
 }
 
 async fn expect_the_objects(cluster: &Cluster, folder: &Path) {
+    if let Ok(key) = std::fs::read(folder.join(TENANT_KEY)) {
+        let tenant = User::new(&cluster.s3, serde_json::from_slice(&key).unwrap()).s3;
+        let root = cluster.s3.signed_by(Some(Signer::new(ACCESS_KEY, Secret::new(SECRET_KEY))));
+        root.get("acme/encrypted").await.expect_bytes(&contents(SIZES[2]));
+        root.expect_denied("GET acme", &[]).await;
+        tenant.ask("GET acme/theirs", &CUSTOMER_KEY).await.expect_bytes(&contents(SIZES[2]));
+        tenant.put("acme/third", "").await.expect_error(403, "QuotaExceeded");
+    }
     if !folder.ends_with("format-1") {
         let mut patched = contents(SIZES[2]).to_vec();
         for offset in PATCHED_AT {

@@ -369,12 +369,9 @@ async fn what_is_not_supported_is_refused_and_changes_nothing() {
     let s3 = &cluster.s3;
     s3.put("b00/a", "kept").await.expect(200);
     for header in [
-        ("x-amz-server-side-encryption", "AES256"),
-        ("x-amz-server-side-encryption-customer-algorithm", "AES256"),
         ("x-amz-object-lock-legal-hold", "ON"),
         ("x-amz-object-lock-mode", "COMPLIANCE"),
         ("x-amz-bucket-object-lock-enabled", "true"),
-        ("x-amz-grant-read", "id=someone"),
     ] {
         for target in ["PUT b00/a", "POST b00/a?uploads", "PUT other"] {
             s3.ask(target, &[header]).await.expect_error(501, "NotImplemented");

@@ -34,6 +34,7 @@ keys:
   adminToken: ""
   clusterSecret: ""
   # A Secret with FANO_ACCESS_KEY, FANO_SECRET_KEY, FANO_ADMIN_TOKEN and FANO_CLUSTER_SECRET, in place of the above.
+  # It may also have FANO_MASTER_KEYS, for encryption at rest, and FANO_MONITOR_TOKEN.
   existingSecret: ""
 
 # Further settings of `fano serve`, as in `FANO_DEAD_AFTER: 30m`.

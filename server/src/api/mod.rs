@@ -2,4 +2,6 @@
 //! nothing about data.
 
 pub mod admin;
+pub mod guards;
+pub mod iam;
 pub mod s3;

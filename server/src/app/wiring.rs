@@ -11,15 +11,18 @@ use fano_protocol::lanes::MAX_PACKED_BYTES;
 
 use super::Handle;
 use super::workers::Workers;
+use crate::access::{AuditKeeper, Authenticator, Directory, Origins, Users};
+use crate::api::guards::Guards;
 use crate::api::{admin, s3};
 use crate::catalog::{Catalog, Codecs};
 use crate::cluster::{Cluster, DeathRecorder, PeerWatcher, Peers, SilenceClock};
 use crate::commit::{Activities, ActivityPoller, Committer, DamageTracker, InFlight};
 use crate::config::{Config, Options};
 use crate::data::{self, Fetcher, HedgePolicy, PackPolicy, Packer, Patcher, Reader, Writer};
+use crate::encryption::Keyring;
 use crate::maintenance::{
-    Collector, Compactor, Drains, Rebalancer, Recoder, Recodes, Scrubber, Scrubs, Sealer, Sealing, Sweeper,
-    UploadExpirer,
+    Collector, Compactor, Drains, KeyChecker, Rebalancer, Recoder, Recodes, Rewrapper, Scrubber, Scrubs,
+    Sealer, Sealing, Sweeper, UploadExpirer,
 };
 use crate::objects::{Codes, Objects};
 use crate::repair::{Auditor, HealthScanner, Journal, Rebuilder, RepairDaemon, Repairer};
@@ -99,6 +102,9 @@ pub fn wire(
         workers.start_as_leader(ActivityPoller(activities.clone()));
     }
 
+    // encryption/
+    let keyring = Arc::new(new!(Keyring; catalog, peers, committer; options.master_keys.clone()));
+
     // data/
     let Budgets { streams, documents, read_sockets, write_sockets } = budgets;
     let hedging = Arc::new(HedgePolicy::new(config.hedge_budget_percent, &registry));
@@ -118,8 +124,19 @@ pub fn wire(
 
     // objects/
     let codes = new!(Codes; catalog, cluster, codecs, committer; config.code.clone());
-    let objects =
-        Arc::new(new!(Objects; catalog, in_flight, committer, replicator; codes, (reader, writer, patcher)));
+    let objects = Arc::new(
+        new!(Objects; catalog, in_flight, committer, replicator, keyring; codes, (reader, writer, patcher)),
+    );
+
+    // access/
+    let directory = Arc::new(new!(Directory; catalog, committer, keyring));
+    let root_key = access.s3_key.clone().map(|pair| (pair.access_key, pair.secret_key));
+    let Options { monitor_token, issuer, audit_log, trusted_proxies, .. } = options.clone();
+    let authenticator = Arc::new(new!(Authenticator; directory, keyring; root_key, monitor_token, issuer));
+    let users = Arc::new(new!(Users; directory, objects));
+    if let Some(log) = &audit_log {
+        workers.start(new!(AuditKeeper; log; &registry));
+    }
 
     // repair/
     let (journal, concurrency) = (Arc::new(Journal::new(&registry)), config.repair_concurrency);
@@ -151,6 +168,8 @@ pub fn wire(
     );
     workers.start_as_leader(new!(UploadExpirer; catalog, objects, activities; config.upload_expiry));
     workers.start_as_leader(new!(Collector; catalog, cluster, activities, replicator; config.gc_grace));
+    workers.start(new!(KeyChecker; keyring, cluster));
+    workers.start_as_leader(new!(Rewrapper; catalog, peers, replicator, committer, objects, directory));
     let sweeper = new!(Sweeper; catalog, cluster, activities, replicator, cross_checker, damage_signal; config.gc_grace);
     let unexplained = sweeper.unexplained();
     workers.start_as_leader(sweeper);
@@ -171,20 +190,15 @@ pub fn wire(
         documents: documents.clone(),
         streams: streams.clone(),
     };
-    let s3 = s3::router(
-        objects.clone(),
-        cluster.clone(),
-        access.clone(),
-        limits,
-        config.identity.is_some(),
-        meter,
-        &registry,
-    );
+    let origins = Origins { is_tls: config.identity.is_some(), trusted_proxies };
+    let guards = Guards { access, directory, authenticator, origins, audit_log };
+    let s3 = s3::router(objects.clone(), cluster.clone(), guards.clone(), limits, meter, &registry);
     let backends = admin::Backends {
         cluster,
         peers,
         activities,
         objects,
+        users,
         journal,
         scrubs,
         drains,
@@ -194,5 +208,5 @@ pub fn wire(
         reporter,
         opening: options.opening.clone(),
     };
-    Wired { admin: admin::router(backends, s3.clone(), access, registry), s3, workers, handle }
+    Wired { admin: admin::router(backends, s3.clone(), guards, registry), s3, workers, handle }
 }

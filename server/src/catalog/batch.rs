@@ -2,6 +2,7 @@
 
 use super::engine::{Batch, Check, Revision};
 use super::keys::{self, Span};
+use super::records::{Bucket, Entity, MasterKeyInUse, Object};
 use super::tables::{Author, Replication, TableInfo};
 use super::{Row, Table};
 
@@ -75,6 +76,11 @@ impl Batch {
         self.writes.is_empty()
     }
 
+    /// Its checks or its writes, whichever are more. That must not pass [`Batch::MAX_OPERATIONS`].
+    pub fn operations(&self) -> usize {
+        self.checks.len().max(self.writes.len())
+    }
+
     pub fn is_full(&self) -> bool {
         self.writes.len() >= Self::MAX_OPERATIONS || self.bytes() >= FULL_BYTES
     }
@@ -86,6 +92,16 @@ impl Batch {
             (replication != Replication::Unreplicated).then(write)
         });
         replicated.collect()
+    }
+
+    /// Whether it writes what only a server that knows protection can read, or would keep replicas of.
+    pub fn writes_protection(&self) -> bool {
+        self.writes.iter().any(|(key, value)| match (key[0], value.as_deref()) {
+            (Entity::LETTER | MasterKeyInUse::LETTER, Some(_)) => true,
+            (Bucket::LETTER, Some([version, ..])) => *version > 2,
+            (Object::LETTER, Some([version, ..])) => *version > 3,
+            _ => false,
+        })
     }
 
     /// Whether clients could fill the catalog with batches like this one. Deletions and housekeeping could not.

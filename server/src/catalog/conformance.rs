@@ -151,6 +151,8 @@ async fn the_largest_object_comes_back_whole(catalog: &Catalog) {
             .collect(),
         patched: (0..25_000).map(|stripe| ((u64::MAX, stripe), [(0, Version::LAST)].into())).collect(),
         slot: None,
+        full_acl: None,
+        encryption: None,
     };
     let name = ObjectName { bucket: "b".repeat(63), key: "k".repeat(1024) };
     let unused = Garbage::sparing(object.parts.iter().map(|part| part.extent.serial).collect());

@@ -4,7 +4,9 @@ use futures::TryStreamExt;
 use serde::Serialize;
 
 use super::cursor::Entries;
-use super::records::{Bucket, CatalogState, Identity, NodeRecord, Object, ReadsPacks, Server};
+use super::records::{
+    Bucket, CatalogState, Identity, KnowsProtection, NodeRecord, Object, ReadsPacks, Server,
+};
 use super::{Batch, Catalog, CatalogError, Place, Row, Span, Table, holds_catalog, keys};
 
 #[derive(Debug, thiserror::Error)]
@@ -74,7 +76,9 @@ async fn fill(source: &Catalog, identity: &Identity, copy: &Catalog) -> Result<C
     let (now, revision) = source.0.moment().await.map_err(CopyError::Source)?;
     let mut entries = Entries::new(source.0.clone(), keys::all_tables(), Some(now));
     while let Some(entry) = entries.next().await.map_err(CopyError::Source)? {
-        if ![Identity::LETTER, Server::LETTER, ReadsPacks::LETTER].contains(&entry.key[0]) {
+        if ![Identity::LETTER, Server::LETTER, ReadsPacks::LETTER, KnowsProtection::LETTER]
+            .contains(&entry.key[0])
+        {
             copied.records += 1;
             copied.objects += u64::from(entry.key[0] == Object::LETTER);
             copied.bytes += entry.bytes() as u64;

@@ -213,7 +213,7 @@ impl Catalog {
     ///
     /// This replicates nothing. A change that a client is waiting for goes through `commit::Committer`.
     pub async fn commit(&self, batch: Batch) -> Result<Option<Revision>, CatalogError> {
-        debug_assert!(batch.checks.len().max(batch.writes.len()) <= Batch::MAX_OPERATIONS);
+        debug_assert!(batch.operations() <= Batch::MAX_OPERATIONS);
         if batch.adds_client_records() && !self.has_room() {
             let full = if self.is_shared() { EtcdError::Full.into() } else { DatabaseError::Full.into() };
             return Err(self.failure().unwrap_or(full));

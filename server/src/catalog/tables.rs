@@ -64,12 +64,12 @@ fn scan_encoded<T: Table>(
     rows.boxed()
 }
 
-/// Each version of a record after the first has added one field at the end. With `unless`, a record that has no use
-/// for that field is written without it, so that servers which are not yet upgraded can still read the record.
+/// Each version of a record after the first has added one field at the end. With `less`, a record is written
+/// without the last fields that it has no use for, so that servers which are not yet upgraded can still read it.
 macro_rules! tables {
     ($(
         $letter:literal: $key:ty => $record:ident, $kind:literal, by $author:ident,
-        $replication:ident $(($code:ident))?, version $version:literal $(unless $is_plain:path)?;
+        $replication:ident $(($code:ident))?, version $version:literal $(less $unused_fields:path)?;
     )*) => {
         pub const TABLES: &[TableInfo] = &[$(TableInfo {
             letter: $letter,
@@ -87,8 +87,8 @@ macro_rules! tables {
                     with_empty_fields(fields, (Self::VERSION - version).into()).filter(|_| version > 0)
                 }
 
-                $(fn fits_previous_version(&self) -> bool {
-                    $is_plain(self)
+                $(fn unused_fields(&self) -> u8 {
+                    $unused_fields(self).into()
                 })?
             }
 
@@ -117,25 +117,31 @@ macro_rules! tables {
 
 tables! {
     b'a': NodeId => Absence, "absence", by Servers, Unreplicated, version 1;
-    b'b': String => Bucket, "bucket", by Clients, EveryNode, version 2 unless Bucket::is_plain;
+    b'b': String => Bucket, "bucket", by Clients, EveryNode, version 8 less Bucket::unused_fields;
     b'c': CodeId => CodeRecord, "code", by Clients, EveryNode, version 1;
+    // These count as the servers' own, so that a key can be revoked even when the catalog is full.
+    b'd': String => Entity, "account, user, group, role or policy", by Servers, EveryNode, version 1;
     b'e': String => Recode, "recode", by Servers, EveryNode, version 1;
     b'f': SessionId => ReadsPacks, "server's ability", by Servers, Unreplicated, version 1;
-    b'g': GarbageKey => Garbage, "garbage mark", by Servers, Unreplicated, version 2 unless Garbage::is_plain;
+    b'g': GarbageKey => Garbage, "garbage mark", by Servers, Unreplicated, version 2 less Garbage::is_plain;
     b'h': () => RecoveryHorizon, "horizon", by Servers, Unreplicated, version 1;
     b'i': () => Identity, "cluster identity", by Servers, Roster, version 2;
+    b'j': () => DirectoryVersion, "directory's version", by Servers, Unreplicated, version 1;
     b'k': PackId => Pack, "pack", by Servers, ByCode(code), version 1;
     b'l': SessionId => Server, "server", by Servers, Unreplicated, version 1;
-    b'm': NodeId => Mount, "mount", by Servers, EveryNode, version 2 unless Mount::is_plain;
+    b'm': NodeId => Mount, "mount", by Servers, EveryNode, version 2 less Mount::is_plain;
     b'n': NodeId => NodeRecord, "node", by Servers, Roster, version 1;
-    b'o': ObjectName => Object, "object", by Clients, ByCode(code), version 3 unless Object::is_plain;
+    b'o': ObjectName => Object, "object", by Clients, ByCode(code), version 5 less Object::unused_fields;
     b'p': (UploadId, u16) => UploadedPart, "uploaded part", by Clients, Unreplicated, version 1;
+    b'q': (String, u16) => QuotaShare, "share of a quota", by Servers, Unreplicated, version 1;
     b'r': () => Scrub, "scrub", by Servers, Unreplicated, version 1;
-    b's': StripeId => Stripe, "stripe", by Servers, Unreplicated, version 3 unless Stripe::is_plain;
+    b's': StripeId => Stripe, "stripe", by Servers, Unreplicated, version 3 less Stripe::is_plain;
     b't': (StripeId, Generation) => Retired, "retired stripe", by Servers, Unreplicated, version 1;
-    b'u': UploadName => Upload, "multipart upload", by Clients, Unreplicated, version 1;
+    b'u': UploadName => Upload, "multipart upload", by Clients, Unreplicated, version 4 less Upload::unused_fields;
     b'v': EntryKey => PackEntry, "entry of a pack", by Clients, Unreplicated, version 1;
     b'w': PackId => Unsealed, "unsealed pack", by Servers, Unreplicated, version 1;
+    b'x': u64 => MasterKeyInUse, "master key in use", by Servers, EveryNode, version 1;
+    b'y': SessionId => KnowsProtection, "server's ability", by Servers, Unreplicated, version 1;
 }
 
 #[test]
@@ -148,4 +154,6 @@ fn a_bucket_takes_the_newer_format_only_if_it_needs_it() {
     assert_eq!(Bucket::default().encode(), [1, 0, 0, 0, 0, 0]);
     let abroad = Bucket { region: Some("EU".into()), ..Bucket::default() }.encode();
     assert_eq!((abroad[0], Bucket::decode(&abroad).unwrap().region.as_deref()), (2, Some("EU")));
+    let guarded = Bucket { policy: Some("{}".into()), ..Bucket::default() }.encode();
+    assert_eq!((guarded[0], Bucket::decode(&guarded).unwrap().policy.as_deref()), (4, Some("{}")));
 }

@@ -18,8 +18,8 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::Cluster;
-use crate::catalog::records::{ReadsPacks, Server};
-use crate::catalog::{Catalog, CatalogError, Row, Span};
+use crate::catalog::records::Server;
+use crate::catalog::{Catalog, CatalogError, Row, Span, Table};
 use crate::runtime::{Pause, Progress, Worker};
 
 pub const POLL_PAUSE: Duration = Duration::from_millis(400);
@@ -61,6 +61,12 @@ impl Peers {
 
     pub fn session(&self) -> SessionId {
         self.session
+    }
+
+    /// The sessions that may still commit, this one among them. The list is read anew.
+    pub async fn running_sessions(&self) -> Result<Vec<SessionId>, CatalogError> {
+        let others = running_servers(&self.catalog).await?;
+        Ok(others.into_iter().map(|server| server.key).chain([self.session]).collect())
     }
 
     pub fn has_session_ended(&self) -> bool {
@@ -197,10 +203,10 @@ impl Worker for PeerWatcher {
 }
 
 impl Cluster {
-    /// Whether no server of a release without packs is running, as one may be halfway through an upgrade.
-    pub async fn do_all_servers_read_packs(&self) -> Result<bool, CatalogError> {
+    /// Whether every running server has the record of this ability. Halfway through an upgrade, some do not.
+    pub async fn do_all_servers_have<Ability: Table<Key = SessionId>>(&self) -> Result<bool, CatalogError> {
         for server in running_servers(&self.catalog).await? {
-            if self.catalog.get::<ReadsPacks>(&server.key).await?.is_none() {
+            if self.catalog.get::<Ability>(&server.key).await?.is_none() {
                 return Ok(false);
             }
         }

@@ -29,6 +29,10 @@ impl Change {
         Self { batch: more(self.batch), ..self }
     }
 
+    pub fn operations(&self) -> usize {
+        self.batch.operations()
+    }
+
     /// Has the object's record replicated widely enough for a code of this distance.
     pub fn at_distance(self, distance: usize) -> Self {
         Self { distance: self.distance.max(distance), ..self }

@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use fano_codes::ShardSet;
 use fano_daemon::uncancellable;
@@ -17,7 +18,7 @@ use super::damage::DamageTracker;
 use super::in_flight::OpenWrite;
 use super::margin::Margin;
 use super::staged::{Appended, Staged};
-use crate::catalog::records::{Garbage, Stripe, Unsealed};
+use crate::catalog::records::{Garbage, KnowsProtection, Stripe, Unsealed};
 use crate::catalog::{Catalog, CatalogError, Codecs, Revision, Span};
 use crate::cluster::Cluster;
 use crate::replication::{ReplicationError, Replicator};
@@ -36,6 +37,10 @@ pub enum CommitError {
     Abandoned,
     #[error("the object's pack was closed before the object was committed")]
     PackClosed,
+    #[error(
+        "a server of an earlier release is running; upgrade all before using users, policies, quotas or encryption"
+    )]
+    EarlierServer,
     #[error(transparent)]
     Replication(#[from] ReplicationError),
     #[error(transparent)]
@@ -51,6 +56,7 @@ impl CommitError {
             Self::Replication(ReplicationError::TooFewNodes)
             | Self::NodesGone { .. }
             | Self::Abandoned
+            | Self::EarlierServer
             | Self::PackClosed => true,
         }
     }
@@ -62,6 +68,8 @@ pub struct Committer {
     codecs: Arc<Codecs>,
     replicator: Arc<Replicator>,
     damage: Arc<DamageTracker>,
+    /// Once every server has been seen to know protection, that is not asked again.
+    are_all_upgraded: AtomicBool,
 }
 
 /// A stripe's code, and the node of each of its sound shards. That is all that its safety depends on, and many stripes
@@ -102,7 +110,7 @@ impl Committer {
         replicator: Arc<Replicator>,
         damage: Arc<DamageTracker>,
     ) -> Self {
-        Self { catalog, cluster, codecs, replicator, damage }
+        Self { catalog, cluster, codecs, replicator, damage, are_all_upgraded: AtomicBool::new(false) }
     }
 
     /// Returns true once the change is durable in the catalog and on a quorum of nodes, so that it may be acknowledged.
@@ -121,6 +129,13 @@ impl Committer {
             change.stripes.iter().all(|(id, _)| is_pinned(id)),
             "invariant 7: new shards are pinned until committed"
         );
+
+        if change.batch.writes_protection() && !self.are_all_upgraded.load(Ordering::Relaxed) {
+            if !self.cluster.do_all_servers_have::<KnowsProtection>().await? {
+                return Err(CommitError::EarlierServer);
+            }
+            self.are_all_upgraded.store(true, Ordering::Relaxed);
+        }
 
         let mut footprints =
             HashSet::from_iter(change.stripes.iter().map(|(_, stripe)| Footprint::of(stripe)));

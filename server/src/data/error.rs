@@ -4,6 +4,7 @@ use fano_protocol::StripeId;
 
 use crate::catalog::CatalogError;
 use crate::commit::CommitError;
+use crate::encryption::Altered;
 use crate::runtime::Busy;
 
 #[derive(Debug, thiserror::Error)]
@@ -23,6 +24,8 @@ pub enum DataError {
     TooManyStripes(usize),
     #[error("the server's catalog is full; reads and deletes still work")]
     CatalogFull,
+    #[error(transparent)]
+    Altered(#[from] Altered),
     #[error(transparent)]
     Busy(#[from] Busy),
     #[error(transparent)]

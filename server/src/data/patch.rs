@@ -73,7 +73,7 @@ impl Patcher {
             return Err(DataError::TooManyStripes(MAX_PATCHED_STRIPES));
         }
         // Even a small patch has a request of its own to each of its nodes, and may have to write stripes anew.
-        let _sockets = self.writer.admit(codec, object.bytes()).await?;
+        let _sockets = self.writer.admit(codec, object.stored_bytes()).await?;
         let (write, generation) = (in_flight.open_write(), object.generation().successor());
         let pin = in_flight.pin_at(object.upload, object.generation());
         let mut change = Change::default().at_distance(codec.distance).holding(pin).ending(write.clone());

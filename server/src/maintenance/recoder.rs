@@ -11,7 +11,7 @@ use fano_protocol::{CodeId, admin};
 use futures::{Stream, TryStreamExt, future};
 use prometheus::IntCounter;
 
-use crate::catalog::records::{Object, Recode, Tally};
+use crate::catalog::records::{Bucket, Object, Recode, Tally};
 use crate::catalog::{Batch, Catalog, CatalogError, Codec, Row, Span};
 use crate::cluster::Cluster;
 use crate::commit::{Change, Committer};
@@ -45,9 +45,11 @@ impl Recodes {
             left: self.count_pending(bucket, code).await?,
             waiting: None,
         };
-        self.objects
-            .amend_bucket_with(bucket, |record| record.code = Some(code), Batch::new().put(bucket, &recode))
-            .await?;
+        let change = |record: &mut Bucket| -> Result<(), ObjectError> {
+            record.code = Some(code);
+            Ok(())
+        };
+        self.objects.amend_bucket_with(bucket, change, Batch::new().put(bucket, &recode)).await?;
         self.describe(bucket, recode).await
     }
 

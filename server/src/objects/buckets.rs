@@ -1,9 +1,12 @@
 //! Makes, changes, lists and deletes buckets.
 
+use std::sync::Arc;
+
 use futures::{Stream, TryStreamExt};
 
-use super::{ObjectError, Objects};
-use crate::catalog::records::{Bucket, Object, Recode, Upload};
+use super::quota::forget_usage;
+use super::{KnownBucket, ObjectError, Objects};
+use crate::catalog::records::{AccountId, Bucket, Object, Recode, Upload};
 use crate::catalog::{Batch, CatalogError, Row, Span, StartsWith};
 use crate::commit::Change;
 use crate::runtime::MAX_ATTEMPTS;
@@ -18,6 +21,29 @@ impl Objects {
         Ok(self.bucket_row(name).await?.record)
     }
 
+    /// The bucket as it is now, with its policy ready for use.
+    pub async fn fresh_bucket(&self, name: &String) -> Result<Arc<KnownBucket>, ObjectError> {
+        self.buckets.read(name).await?.ok_or(ObjectError::NoSuchBucket)
+    }
+
+    /// Like [`Objects::fresh_bucket`], but it may lack what another server has changed a moment ago.
+    pub async fn recent_bucket(&self, name: &String) -> Result<Arc<KnownBucket>, ObjectError> {
+        match self.buckets.recent(name) {
+            Some(bucket) => Ok(bucket),
+            None => self.fresh_bucket(name).await,
+        }
+    }
+
+    /// A bucket that another account has made under the same name counts as absent.
+    pub(super) async fn bucket_of(
+        &self,
+        name: &String,
+        owner: AccountId,
+    ) -> Result<Arc<KnownBucket>, ObjectError> {
+        let bucket = self.recent_bucket(name).await?;
+        (bucket.record().owner() == owner).then_some(bucket).ok_or(ObjectError::NoSuchBucket)
+    }
+
     /// The buckets whose names start with `prefix` and come after `after`.
     pub fn buckets(
         &self,
@@ -27,25 +53,30 @@ impl Objects {
         self.catalog.scan(Span::under(&StartsWith(prefix)).after(&after))
     }
 
-    pub async fn amend_bucket(&self, name: &String, change: impl Fn(&mut Bucket)) -> Result<(), ObjectError> {
+    /// Changes a bucket's record, unless `change` objects to it as it is by then.
+    pub async fn amend_bucket<E: From<ObjectError>>(
+        &self,
+        name: &String,
+        change: impl Fn(&mut Bucket) -> Result<(), E>,
+    ) -> Result<(), E> {
         self.amend_bucket_with(name, change, Batch::new()).await
     }
 
-    /// Changes a bucket's record, and commits `more` in the same step.
-    pub async fn amend_bucket_with(
+    /// Like [`Objects::amend_bucket`], and commits `more` in the same step.
+    pub async fn amend_bucket_with<E: From<ObjectError>>(
         &self,
         name: &String,
-        change: impl Fn(&mut Bucket),
+        change: impl Fn(&mut Bucket) -> Result<(), E>,
         more: Batch,
-    ) -> Result<(), ObjectError> {
+    ) -> Result<(), E> {
         for _ in 0..MAX_ATTEMPTS {
             let mut row = self.bucket_row(name).await?;
-            change(&mut row.record);
+            change(&mut row.record)?;
             if self.commit_bucket(more.clone().update(&row)).await? {
                 return Ok(());
             }
         }
-        Err(ObjectError::Contended)
+        Err(ObjectError::Contended.into())
     }
 
     /// Deletes an empty bucket, and aborts its unfinished multipart uploads.
@@ -67,6 +98,7 @@ impl Objects {
                 .expect_unchanged(&row)
                 .expect_empty(objects.clone())
                 .expect_empty(uploads.clone());
+            let batch = if row.record.quota.is_some() { forget_usage(batch, name) } else { batch };
             if self.commit_bucket(batch.delete::<Bucket>(name).delete::<Recode>(name)).await? {
                 return Ok(());
             }
@@ -75,7 +107,9 @@ impl Objects {
     }
 
     async fn commit_bucket(&self, batch: Batch) -> Result<bool, ObjectError> {
-        Ok(self.committer.commit(Change::new(batch)).await?)
+        let committed = self.committer.commit(Change::new(batch)).await;
+        self.buckets.outdate();
+        Ok(committed?)
     }
 
     async fn bucket_row(&self, name: &String) -> Result<Row<Bucket>, ObjectError> {

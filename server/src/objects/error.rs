@@ -3,6 +3,7 @@
 use crate::catalog::CatalogError;
 use crate::commit::CommitError;
 use crate::data::DataError;
+use crate::encryption::KeyError;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ObjectError {
@@ -14,6 +15,8 @@ pub enum ObjectError {
     NoSuchUpload,
     #[error("the bucket exists already")]
     BucketExists,
+    #[error("the bucket may hold at most {limit} {unit}, and this would take it to {needed}")]
+    QuotaExceeded { limit: u64, needed: u64, unit: &'static str },
     #[error("the bucket is not empty")]
     BucketNotEmpty,
     /// This carries the name of the condition that failed.
@@ -37,6 +40,8 @@ pub enum ObjectError {
     /// The server's own code is too wide, so the cluster is at fault.
     #[error(transparent)]
     TooWide(TooWide),
+    #[error(transparent)]
+    Key(#[from] KeyError),
     #[error(transparent)]
     Data(#[from] DataError),
 }

@@ -3,6 +3,7 @@
 //! Every change reads the records that it depends on, and commits on condition that they are unchanged. If another
 //! change got in first, it reads them again, up to [`MAX_ATTEMPTS`] times.
 
+mod bucket_cache;
 mod buckets;
 mod codes;
 mod error;
@@ -10,6 +11,7 @@ mod listing;
 mod locate;
 mod multipart;
 mod patch;
+mod quota;
 mod recode;
 
 use std::hash::{BuildHasher, RandomState};
@@ -19,19 +21,24 @@ use std::sync::Arc;
 use bytes::{Bytes, BytesMut};
 use fano_protocol::UploadId;
 use fano_protocol::node::Purpose;
+use futures::future::Either;
 use futures::{Stream, TryStreamExt, stream};
 use tokio::sync::{Mutex, MutexGuard};
 
+use self::bucket_cache::BucketCache;
+pub use self::bucket_cache::{KnownBucket, MAX_STALENESS};
 pub use self::codes::Codes;
 pub use self::error::ObjectError;
 pub use self::listing::{Listing, Page};
 pub use self::locate::LostPart;
 pub use self::patch::Patch;
+use self::quota::Growth;
 pub use self::recode::Setback;
-use crate::catalog::records::{Bucket, Garbage, Object, ObjectName, PackEntry};
+use crate::catalog::records::{AccountId, Bucket, Garbage, Object, ObjectName, PackEntry};
 use crate::catalog::{Batch, Catalog, Codec, Row};
 use crate::commit::{Change, CommitError, Committer, InFlight, Pin, Staged};
 use crate::data::{Contents, DataError, Patcher, Reader, Writer};
+use crate::encryption::{BlockRun, DataKey, Decrypting, Keyring};
 use crate::replication::Replicator;
 use crate::runtime::MAX_ATTEMPTS;
 
@@ -43,9 +50,14 @@ const NAME_LOCKS: usize = 8192;
 /// Decides, from the object that is there now, whether a write may go ahead.
 pub type Condition<'a> = &'a (dyn Fn(Option<&Object>) -> Result<(), ObjectError> + Sync);
 
+/// The bytes of a read, as clients see them.
+pub type Plaintext = Either<Contents, Decrypting<Contents>>;
+
 pub struct Objects {
     catalog: Catalog,
     codes: Codes,
+    keyring: Arc<Keyring>,
+    buckets: BucketCache,
     in_flight: Arc<InFlight>,
     committer: Arc<Committer>,
     replicator: Arc<Replicator>,
@@ -71,15 +83,34 @@ impl Objects {
         in_flight: Arc<InFlight>,
         committer: Arc<Committer>,
         replicator: Arc<Replicator>,
+        keyring: Arc<Keyring>,
         codes: Codes,
         (reader, writer, patcher): (Arc<Reader>, Arc<Writer>, Patcher),
     ) -> Self {
         let (name_locks, hasher) = ((0..NAME_LOCKS).map(|_| Mutex::default()).collect(), RandomState::new());
-        Self { catalog, codes, in_flight, committer, replicator, reader, writer, patcher, name_locks, hasher }
+        let buckets = BucketCache::new(catalog.clone());
+        Self {
+            catalog,
+            codes,
+            keyring,
+            buckets,
+            in_flight,
+            committer,
+            replicator,
+            reader,
+            writer,
+            patcher,
+            name_locks,
+            hasher,
+        }
     }
 
     pub fn codes(&self) -> &Codes {
         &self.codes
+    }
+
+    pub fn keyring(&self) -> &Keyring {
+        &self.keyring
     }
 
     pub async fn head(&self, name: &ObjectName) -> Result<Object, ObjectError> {
@@ -99,13 +130,33 @@ impl Objects {
         Ok(Opened { codec: self.codes.get(object.code).await?, object: object.into(), pin })
     }
 
-    pub async fn read(&self, opened: &Opened, range: Range<u64>) -> Result<Contents, ObjectError> {
-        self.read_for(Purpose::Client, opened, range).await
+    /// Reads a range as clients see it. `key` must be there exactly if the object is encrypted.
+    pub async fn read(
+        &self,
+        opened: &Opened,
+        key: Option<&DataKey>,
+        range: Range<u64>,
+    ) -> Result<Plaintext, ObjectError> {
+        self.read_plain(Purpose::Client, opened, key, range).await
     }
 
-    /// The whole of a small object.
+    async fn read_plain(
+        &self,
+        purpose: Purpose,
+        opened: &Opened,
+        key: Option<&DataKey>,
+        range: Range<u64>,
+    ) -> Result<Plaintext, ObjectError> {
+        assert_eq!(key.is_some(), opened.object.encryption.is_some(), "no ciphertext passes for an object");
+        let Some(key) = key else { return Ok(Either::Left(self.read_for(purpose, opened, range).await?)) };
+        let blocks = BlockRun::covering(&opened.object, range);
+        let stored = self.read_for(purpose, opened, blocks.stored()).await?;
+        Ok(Either::Right(key.decrypt(blocks, stored)))
+    }
+
+    /// The whole of a small object, as it is stored.
     async fn read_whole(&self, purpose: Purpose, opened: &Opened) -> Result<BytesMut, ObjectError> {
-        Ok(self.read_for(purpose, opened, 0..opened.object.bytes()).await?.try_collect().await?)
+        Ok(self.read_for(purpose, opened, 0..opened.object.stored_bytes()).await?.try_collect().await?)
     }
 
     async fn read_for(
@@ -145,14 +196,18 @@ impl Objects {
     }
 
     /// Makes `object`, whose one part is `staged`, the contents of `name`. Once this returns, the write is durable.
+    ///
+    /// `bucket_owner` is who owned the bucket when the write was allowed. A body can take long enough for the bucket to be
+    /// deleted, and for another account to take its name.
     pub async fn put(
         &self,
         name: &ObjectName,
+        bucket_owner: AccountId,
         object: &Object,
         staged: &Staged,
         condition: Condition<'_>,
     ) -> Result<(), ObjectError> {
-        let outcome = self.put_as_staged(name, object, staged, condition).await;
+        let outcome = self.put_as_staged(name, bucket_owner, object, staged, condition).await;
         let has_pack_failed = matches!(
             outcome,
             Err(ObjectError::Data(DataError::Commit(
@@ -163,13 +218,14 @@ impl Objects {
         // Nothing was committed, and the client need not know. The object gets a stripe of its own instead.
         let (codec, body) =
             (self.codes.get(object.code).await?, stream::iter([Ok::<_, DataError>(appended.bytes.clone())]));
-        let staged = self.stage_part(object.upload, &codec, Some(object.bytes()), body).await?;
-        self.put_as_staged(name, &staged.as_contents_of(object), &staged, condition).await
+        let staged = self.stage_part(object.upload, &codec, Some(object.stored_bytes()), body).await?;
+        self.put_as_staged(name, bucket_owner, &staged.as_contents_of(object), &staged, condition).await
     }
 
     async fn put_as_staged(
         &self,
         name: &ObjectName,
+        bucket_owner: AccountId,
         object: &Object,
         staged: &Staged,
         condition: Condition<'_>,
@@ -177,13 +233,16 @@ impl Objects {
         let names_the_part = (object.upload, object.slot) == (staged.upload(), staged.slot())
             && object.parts.iter().all(|part| part.extent.serial == staged.extent().serial);
         assert!(
-            names_the_part && object.bytes() == staged.extent().bytes,
+            names_the_part && object.stored_bytes() == staged.extent().bytes,
             "invariant 4: an object names what was written"
         );
         let _turn = self.lock(name).await;
         for _ in 0..MAX_ATTEMPTS {
-            let change = self.replacing(name, self.current_if(name, condition).await?, Some(object)).await?;
-            if self.committer.commit_staged(staged, change).await? {
+            let (row, bucket) =
+                (self.current_if(name, condition).await?, self.bucket_of(&name.bucket, bucket_owner).await?);
+            let growth = Growth::of(name, row.as_ref().map(|row| &row.record), Some(object));
+            let change = self.replacing(name, row, Some(object)).await?;
+            if self.commit_counted(&bucket, growth, change, Some(staged)).await? {
                 return Ok(());
             }
         }
@@ -194,8 +253,10 @@ impl Objects {
     pub async fn delete(&self, name: &ObjectName, condition: Condition<'_>) -> Result<(), ObjectError> {
         let _turn = self.lock(name).await;
         for _ in 0..MAX_ATTEMPTS {
-            let change = self.replacing(name, self.current_if(name, condition).await?, None).await?;
-            if self.committer.commit(change).await? {
+            let (row, bucket) =
+                (self.current_if(name, condition).await?, self.recent_bucket(&name.bucket).await?);
+            let growth = Growth::of(name, row.as_ref().map(|row| &row.record), None);
+            if self.commit_counted(&bucket, growth, self.replacing(name, row, None).await?, None).await? {
                 return Ok(());
             }
         }
@@ -203,21 +264,23 @@ impl Objects {
     }
 
     /// Changes what is recorded about an object. `change` must leave its contents alone.
-    pub async fn amend(
+    pub async fn amend<E: From<ObjectError>>(
         &self,
         name: &ObjectName,
-        change: impl Fn(&mut Object) -> Result<(), ObjectError>,
-    ) -> Result<Object, ObjectError> {
+        change: impl Fn(&mut Object) -> Result<(), E>,
+    ) -> Result<Object, E> {
         let _turn = self.lock(name).await;
         for _ in 0..MAX_ATTEMPTS {
             let mut row = self.current(name).await?.ok_or(ObjectError::NoSuchObject)?;
             change(&mut row.record)?;
-            let distance = self.codes.get(row.record.code).await?.distance;
-            if self.committer.commit(Change::new(Batch::new().update(&row)).at_distance(distance)).await? {
+            let distance = self.codes.get(row.record.code).await.map_err(ObjectError::from)?.distance;
+            let committing =
+                self.committer.commit(Change::new(Batch::new().update(&row)).at_distance(distance));
+            if committing.await.map_err(ObjectError::from)? {
                 return Ok(row.record);
             }
         }
-        Err(ObjectError::Contended)
+        Err(ObjectError::Contended.into())
     }
 
     /// The object's row, or `None` if its bucket has no such object. It fails if there is no such bucket.

@@ -7,9 +7,10 @@
 use fano_protocol::UploadId;
 use futures::{StreamExt, TryStreamExt};
 
+use super::quota::Growth;
 use super::{Condition, ObjectError, Objects};
 use crate::catalog::records::{Bucket, Garbage, Object, Upload, UploadName, UploadedPart};
-use crate::catalog::{Batch, Span};
+use crate::catalog::{Batch, Row, Span};
 use crate::commit::{Change, Staged};
 use crate::runtime::MAX_ATTEMPTS;
 
@@ -23,8 +24,12 @@ impl Objects {
     }
 
     pub async fn upload(&self, name: &UploadName) -> Result<Upload, ObjectError> {
+        Ok(self.upload_row(name).await?.record)
+    }
+
+    async fn upload_row(&self, name: &UploadName) -> Result<Row<Upload>, ObjectError> {
         match self.catalog.get::<Upload>(name).await? {
-            Some(row) => Ok(row.record),
+            Some(row) => Ok(row),
             None => self.bucket(&name.0.bucket).await.and(Err(ObjectError::NoSuchUpload)),
         }
     }
@@ -71,9 +76,13 @@ impl Objects {
             let row = self.current_if(&name.0, condition).await;
             // The upload is looked up after the object. If it still exists, it had not completed when the object was
             // read, so the object that this marks as garbage is not the upload's own.
-            self.upload(name).await?;
-            let change = self.replacing(&name.0, row?, Some(object)).await?;
-            if self.committer.commit(change.and(|batch| ending(batch, name, &unused))).await? {
+            let (upload, row) = (self.upload_row(name).await?, row?);
+            // The key is taken as it is now, since it may have been wrapped anew for a master key that is to retire.
+            let object = Object { encryption: upload.record.encryption.clone(), ..object.clone() };
+            let growth = Growth::of(&name.0, row.as_ref().map(|row| &row.record), Some(&object));
+            let change = self.replacing(&name.0, row, Some(&object)).await?;
+            let change = change.and(|batch| ending(batch.expect_unchanged(&upload), name, &unused));
+            if self.commit_counted(&*self.recent_bucket(&name.0.bucket).await?, growth, change, None).await? {
                 return Ok(());
             }
         }

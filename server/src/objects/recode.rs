@@ -47,7 +47,7 @@ impl Objects {
     }
 
     fn belongs_in_a_pack(&self, object: &Object) -> bool {
-        object.parts.len() == 1 && self.writer.should_pack(object.bytes())
+        object.parts.len() == 1 && self.writer.should_pack(object.stored_bytes())
     }
 
     /// Returns the bytes that were moved, or `None` if the object is gone or needs no recoding.

@@ -91,8 +91,14 @@ pub async fn check(ground: Ground) {
         "unlimited",
     ];
     flags.extend(catalog.iter().flat_map(|catalog| ["--catalog", catalog, "--roles", "gateway"]));
-    let setup =
-        Setup { nodes: 12, code: CODES[0], dead_after: "2s", server_flags: &flags, ..Setup::default() };
+    let setup = Setup {
+        nodes: 12,
+        code: CODES[0],
+        dead_after: "2s",
+        server_flags: &flags,
+        master_keys: OLD_KEY,
+        ..Setup::default()
+    };
     let mut cluster = setup.start().await;
     let (mut gateways, mut doubt) = (vec![cluster.s3.clone()], Duration::ZERO);
     if etcd.is_some() {
@@ -101,6 +107,13 @@ pub async fn check(ground: Ground) {
         cluster.add_server("repair").await;
         doubt = DOUBT_WITH_ETCD;
     }
+    // The other grounds keep the plain commit, which has no counter to change, under test.
+    let has_quota = etcd.is_none() && !on_disks;
+    if has_quota {
+        cluster.command(&["bucket", "quota", "b00", "--bytes", "1TiB"]).unwrap();
+    }
+    let (kept, revoked) = (cluster.user("add kept --read b00"), cluster.user("add revoked --read b00"));
+    cluster.admin.remove_user("revoked").await.unwrap();
     let mut victims = Victims::new(cluster, etcd, on_disks).await;
     let run = Run::start(&gateways, doubt, &mut rng);
 
@@ -111,6 +124,12 @@ pub async fn check(ground: Ground) {
             // The weaker code is the better test, so most rounds run on it.
             let code = CODES[usize::from(rng.u8(..6) == 0)];
             run.count("recode", victims.cluster.admin.recode("b00", code).await.is_ok());
+            // What is written in every other round is encrypted, and is then patched, recoded and repaired like the rest.
+            let (method, document) =
+                if rounds % 2 == 0 { ("PUT", ENCRYPTED_BY_DEFAULT) } else { ("DELETE", "") };
+            let s3 = &victims.cluster.s3;
+            let reply = s3.try_execute(s3.request(&format!("{method} b00?encryption"), &[], document)).await;
+            run.count("change of encryption", reply.is_ok_and(|reply| reply.status < 300));
             round(&mut victims, together, &run, &mut rng).await;
             rounds += 1;
             run.until_successes(rounds * operations_per_round).await;
@@ -133,6 +152,9 @@ pub async fn check(ground: Ground) {
 
     assert_eq!(run.violations(&cluster.s3).await, [0; 0], "these keys' histories are not linearizable");
     expect_no_shard_missing_or_orphaned(cluster).await;
+    if has_quota {
+        cluster.expect_true_usage("b00").await;
+    }
 
     cluster.until_replicated().await;
     cluster.servers().for_each(Process::kill);
@@ -148,6 +170,8 @@ pub async fn check(ground: Ground) {
         }
     }
     assert_eq!(run.violations(&cluster.s3).await, [0; 0], "recovery changed these keys");
+    kept.s3.get("b00").await.expect(200);
+    revoked.s3.get("b00").await.expect_error(403, "InvalidAccessKeyId");
 
     println!("in {:.0?}:", started.elapsed());
     run.report();

@@ -28,6 +28,7 @@ pub struct Setup<'a> {
     /// Credentials and no anonymous access.
     pub locked: bool,
     pub tls: bool,
+    pub master_keys: &'a str,
     /// In place of an address of its own.
     pub host: Option<&'a str>,
 }
@@ -44,6 +45,7 @@ impl Default for Setup<'_> {
             node_flags: &[],
             locked: false,
             tls: false,
+            master_keys: "",
             host: None,
         }
     }
@@ -87,6 +89,7 @@ impl Setup<'_> {
         } else {
             ("FANO_ANONYMOUS", "true".into())
         });
+        variables.push(("FANO_MASTER_KEYS", self.master_keys.into()));
         variables.push(("FANO_PACK_MAX", if self.packs { "256KiB" } else { "0" }.into()));
         variables.extend(self.packs.then(|| ("FANO_SEAL_AFTER", "300ms".into())));
         let authority = self.tls.then(|| issue_certificates(dir.path(), &host));

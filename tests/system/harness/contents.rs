@@ -76,6 +76,23 @@ impl Cluster {
         scrub.shards_checked
     }
 
+    /// Whether any file of the cluster has these bytes in it, logs included.
+    pub fn has_on_disk(&self, bytes: &[u8]) -> bool {
+        let files = walkdir::WalkDir::new(self.path("")).into_iter().flatten();
+        let files = files.filter(|file| file.file_name() != "reserve");
+        files
+            .flat_map(|file| std::fs::read(file.path()))
+            .any(|contents| memchr::memmem::find(&contents, bytes).is_some())
+    }
+
+    /// Checks what the bucket's quota counts against a listing.
+    pub async fn expect_true_usage(&self, bucket: &str) {
+        let (sizes, quota) =
+            (self.s3.get(bucket).await.values("Size"), self.admin.quota(bucket).await.unwrap());
+        let bytes = sizes.iter().map(|size| size.parse::<u64>().unwrap()).sum();
+        assert_eq!((quota.used_objects, quota.used_bytes), (Some(sizes.len() as u64), Some(bytes)));
+    }
+
     /// The payload files of a node: those of large shards and of lanes, and the segments that other shards share.
     pub fn payload_files(&self, node: usize) -> Vec<PathBuf> {
         let entries =

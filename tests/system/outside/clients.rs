@@ -42,7 +42,7 @@ async fn cluster_and_tree(route: Route) -> (Cluster, Option<Nginx>) {
     (cluster, proxy)
 }
 
-fn tool(cluster: &Cluster, program: &str) -> Command {
+pub fn tool(cluster: &Cluster, program: &str) -> Command {
     let mut command = Command::new(program);
     command.current_dir(cluster.path("")).env_clear().env("PATH", std::env::var_os("PATH").unwrap());
     command.env("HOME", cluster.path("")).env("LC_ALL", "C.UTF-8").env("AWS_EC2_METADATA_DISABLED", "true");

@@ -67,7 +67,7 @@ async fn a_killed_node_is_seen_to_be_repaired_and_a_lost_server_to_be_gone() {
 async fn objects_are_browsed_with_the_token_and_their_names_stay_text() {
     let cluster = Setup { locked: true, ..Setup::default() }.start().await;
     let browser = Browser::open(&cluster.server.urls[1]).await;
-    browser.until("#login", "Admin token").await;
+    browser.until("#login", "FANO_ADMIN_TOKEN").await;
     browser.press(&format!("wrong{ENTER}")).await;
     browser.until("#refusal", "did not accept").await;
     browser.inspect("login").await;
@@ -152,4 +152,40 @@ async fn the_explorer_lights_up_what_the_planner_chooses() {
     browser.until("#plan", "Data is lost").await;
     browser.evaluate("location.hash = '#codes?spec=pg:6'").await;
     browser.until(".error", "pg").await;
+}
+
+#[tokio::test]
+#[ignore = "needs Chromium"]
+async fn a_user_is_added_and_signs_in_and_sees_only_what_it_was_given() {
+    let cluster = Setup { locked: true, ..Setup::default() }.start().await;
+    for key in ["app/mine", "secret"] {
+        cluster.s3.put(&format!("b00/{key}"), "kept").await.expect(200);
+    }
+    let browser = Browser::open(&format!("{}/#users", cluster.server.urls[1])).await;
+    let enter = async |selector: &str, keys: &str| {
+        browser.click(selector).await;
+        browser.press(keys).await;
+    };
+    browser.until("#login:not([hidden])", "").await;
+    enter("#token", &format!("{ADMIN_TOKEN}{ENTER}")).await;
+    browser.until("#users", "no users yet").await;
+    enter("#user", "app").await;
+    enter("#write", &format!("b00/app/{ENTER}")).await;
+    browser.until("#users td", "write b00/app/").await;
+    let pair = browser.texts("#outcome code").await;
+    browser.inspect("users").await;
+
+    browser.click("#leave").await;
+    browser.until("#login:not([hidden])", "").await;
+    enter("#access-key", &pair[0]).await;
+    enter("#secret-key", &format!("{}{ENTER}", pair[1])).await;
+    browser.until("#view", "s3:ListAllMyBuckets").await;
+    assert_eq!(browser.texts("nav a:not([hidden])").await, ["Objects"]);
+    enter("#place", &format!("b00/app/{ENTER}")).await;
+    browser.until("td", "mine").await;
+    browser.click("td a").await;
+    browser.until("dd", "4 B").await;
+    browser.inspect("as-a-user").await;
+    cluster.command(&["user", "rm", "app"]).unwrap();
+    browser.until("#login:not([hidden])", "").await;
 }

@@ -3,40 +3,123 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use axum::extract::{Request, State};
-use axum::http::header::{AUTHORIZATION, HOST, ORIGIN, REFERER, WWW_AUTHENTICATE};
+use axum::extract::{OriginalUri, Request, State};
+use axum::http::HeaderMap;
+use axum::http::header::{AUTHORIZATION, HOST, ORIGIN, REFERER};
 use axum::http::uri::Authority;
-use axum::http::{HeaderMap, StatusCode};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use fano_protocol::Secret;
 
 use super::refusal::Refusal;
+use crate::access::{AccessError, AuditEntry, Caller};
+use crate::api::guards::Guards;
 use crate::cluster::{Cluster, JoinError};
 use crate::config::Access;
+use crate::policy::Facts;
+
+/// The actions by which a policy opens the admin port's routes.
+pub const VIEW: &str = "fano:ViewCluster";
+pub const OPERATE: &str = "fano:OperateCluster";
+pub const MANAGE_USERS: &str = "fano:ManageUsers";
+
+const CLOSED: &str = "the admin API is closed; start the server with FANO_ADMIN_TOKEN set";
+
+/// What a group of routes asks of its callers.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Door {
+    /// Nothing, since it is where they sign in.
+    Open,
+    /// A valid token.
+    SignedIn,
+    /// The same. S3 then authorizes the request, and writes it to the audit log.
+    S3,
+    /// [`VIEW`] to read, and [`OPERATE`] to change anything.
+    Cluster,
+    Needs(&'static str),
+}
+
+/// A request that has been let in. It is an extension of the request.
+#[derive(Clone)]
+pub struct Visit {
+    pub caller: Arc<Caller>,
+    pub facts: Arc<Facts>,
+    pub audit: Arc<AuditEntry>,
+}
 
 pub async fn require_node(State(access): State<Arc<Access>>, request: Request, next: Next) -> Response {
     match carries(request.headers(), &access.cluster_secret) {
         true => next.run(request).await,
-        false => {
-            unauthorized("the cluster secret is wrong; give servers and nodes the same FANO_CLUSTER_SECRET")
-        }
+        false => Refusal::unauthorized(
+            "the cluster secret is wrong; give servers and nodes the same FANO_CLUSTER_SECRET",
+        )
+        .into_response(),
     }
 }
 
-pub async fn require_admin(State(access): State<Arc<Access>>, request: Request, next: Next) -> Response {
-    let headers = request.headers();
-    match &access.admin_token {
-        Some(token) if carries(headers, token) => next.run(request).await,
-        _ if access.anonymous && !is_from_another_site(headers, access.domain.as_deref()) => {
-            next.run(request).await
+/// The one place where a request to the admin API is allowed or refused.
+pub async fn admit(State((guards, door)): State<(Guards, Door)>, request: Request, next: Next) -> Response {
+    let (mut parts, body) = request.into_parts();
+    let (origin, is_a_read) = (guards.origins.of(&parts), parts.method.is_safe());
+    let is_closed = guards.access.admin_token.is_none() && !guards.access.anonymous;
+    let caller = match door {
+        Door::Open if is_closed => Err(Refusal::unauthorized(CLOSED)),
+        Door::Open => Ok(Caller::anonymous()),
+        _ => identify(&guards, &parts.headers).await,
+    };
+    let action = match door {
+        Door::Open | Door::SignedIn | Door::S3 => None,
+        Door::Cluster => Some(if is_a_read { VIEW } else { OPERATE }),
+        Door::Needs(action) => Some(action),
+    };
+    let name = caller.as_ref().ok().map(|caller| caller.name.clone());
+    let admitted = caller.and_then(|caller| {
+        let facts = origin.facts(&caller, &parts.headers);
+        action.map_or(Ok(()), |action| caller.check_on_cluster(action, &facts))?;
+        Ok((caller, facts))
+    });
+
+    // The dashboard reads twice a second, which would drown out the rest.
+    let is_audited = admitted.is_err() || (!is_a_read && door != Door::S3);
+    let audit =
+        Arc::new(AuditEntry::begin(if is_audited { &guards.audit_log } else { &None }, "admin", origin));
+    let path = parts.extensions.get::<OriginalUri>().map_or(parts.uri.path(), |uri| uri.path());
+    audit.set("operation", || format!("{} {path}", parts.method));
+    audit.set("caller", || name);
+    let response = match admitted {
+        Ok((caller, facts)) => {
+            parts.extensions.insert(Visit { caller, facts: facts.into(), audit: audit.clone() });
+            next.run(Request::from_parts(parts, body)).await
         }
-        _ if access.anonymous => {
-            let reason = "an anonymous admin port answers only its own pages, at an IP address, a local name or its --domain";
-            (StatusCode::FORBIDDEN, reason).into_response()
+        Err(refusal) => refusal.into_response(),
+    };
+    audit.finish(response.status().as_u16());
+    response
+}
+
+async fn identify(
+    Guards { access, authenticator, .. }: &Guards,
+    headers: &HeaderMap,
+) -> Result<Arc<Caller>, Refusal> {
+    if access.admin_token.as_ref().is_some_and(|token| carries(headers, token)) {
+        return Ok(Caller::administrator());
+    }
+    let token = headers.get(AUTHORIZATION).and_then(|header| header.to_str().ok()?.split_once(' '));
+    if let Some((_, token)) = token.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) {
+        match authenticator.bearer(token).await {
+            Err(AccessError::InvalidToken) => {}
+            outcome => return Ok(outcome?),
         }
-        Some(_) => unauthorized("this route needs the admin token, as `Authorization: Bearer TOKEN`"),
-        None => unauthorized("the admin API is closed; start the server with FANO_ADMIN_TOKEN set"),
+    }
+    match (access.anonymous, &access.admin_token) {
+        (true, _) if !is_from_another_site(headers, access.domain.as_deref()) => Ok(Caller::administrator()),
+        (true, _) => Err(Refusal::forbidden(
+            "an anonymous admin port answers only its own pages, at an IP address, a local name or its --domain",
+        )),
+        (false, Some(_)) => {
+            Err(Refusal::unauthorized("this route needs the admin token, as `Authorization: Bearer TOKEN`"))
+        }
+        (false, None) => Err(Refusal::unauthorized(CLOSED)),
     }
 }
 
@@ -55,10 +138,6 @@ pub async fn require_a_writable_catalog(
 
 fn carries(headers: &HeaderMap, secret: &Secret) -> bool {
     headers.get(AUTHORIZATION).is_some_and(|header| secret.authorizes(header.as_bytes()))
-}
-
-fn unauthorized(reason: &'static str) -> Response {
-    (StatusCode::UNAUTHORIZED, [(WWW_AUTHENTICATE, "Bearer")], reason).into_response()
 }
 
 /// Whether a page of another site made a browser send this request. A browser says where a request comes from, but a

@@ -1,8 +1,5 @@
-//! S3 for whoever has the admin token, so that the dashboard needs no key pair.
+//! S3 for whoever has a token of the admin port, so that the dashboard need not sign its requests.
 
-use std::sync::Arc;
-
-use axum::Router;
 use axum::body::{Body, to_bytes};
 use axum::extract::Request;
 use axum::http::header::{
@@ -13,23 +10,24 @@ use axum::http::{HeaderName, HeaderValue, Method};
 use axum::middleware::{Next, from_fn, from_fn_with_state};
 use axum::response::Response;
 use axum::routing::post_service;
+use axum::{Extension, Router};
 
-use super::access::require_admin;
+use super::access::{Door, Visit, admit};
 use super::refusal::Refusal;
-use crate::api::s3::Administrator;
-use crate::config::Access;
+use crate::api::guards::Guards;
+use crate::api::s3::SignedIn;
 
 const MAX_FORM_BYTES: usize = 16 << 10;
 
-pub fn router(s3: Router, access: Arc<Access>) -> Router {
-    let s3 = s3.layer(from_fn(as_administrator)).layer(from_fn_with_state(access, require_admin));
+pub fn router(s3: Router, guards: Guards) -> Router {
+    let s3 = s3.layer(from_fn(as_signed_in)).layer(from_fn_with_state((guards, Door::S3), admit));
     Router::new()
         .route("/api/v1/download", post_service(s3.clone()).route_layer(from_fn(from_form)))
         .nest_service("/api/v1/s3", s3)
 }
 
-async fn as_administrator(mut request: Request, next: Next) -> Response {
-    request.extensions_mut().insert(Administrator);
+async fn as_signed_in(Extension(visit): Extension<Visit>, mut request: Request, next: Next) -> Response {
+    request.extensions_mut().insert(SignedIn(visit.caller));
     // S3 would take these for a signature, a bucket's name and a matter for CORS.
     for name in [AUTHORIZATION, HOST, ORIGIN] {
         request.headers_mut().remove(name);

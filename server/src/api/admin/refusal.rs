@@ -1,8 +1,10 @@
 //! The status and the text with which the admin port turns a request down.
 
 use axum::http::StatusCode;
+use axum::http::header::WWW_AUTHENTICATE;
 use axum::response::{IntoResponse, Response};
 
+use crate::access::AccessError;
 use crate::catalog::CatalogError;
 use crate::cluster::JoinError;
 use crate::maintenance::DrainError;
@@ -16,6 +18,14 @@ impl Refusal {
         Self(StatusCode::SERVICE_UNAVAILABLE, reason.to_string())
     }
 
+    pub fn unauthorized(reason: impl ToString) -> Self {
+        Self(StatusCode::UNAUTHORIZED, reason.to_string())
+    }
+
+    pub fn forbidden(reason: impl ToString) -> Self {
+        Self(StatusCode::FORBIDDEN, reason.to_string())
+    }
+
     pub fn bad_request(reason: impl ToString) -> Self {
         Self(StatusCode::BAD_REQUEST, reason.to_string())
     }
@@ -23,13 +33,29 @@ impl Refusal {
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        (self.0, self.1).into_response()
+        let challenge = (self.0 == StatusCode::UNAUTHORIZED).then_some([(WWW_AUTHENTICATE, "Bearer")]);
+        (self.0, challenge, self.1).into_response()
     }
 }
 
 impl From<CatalogError> for Refusal {
     fn from(error: CatalogError) -> Self {
         Self::unavailable(error)
+    }
+}
+
+impl From<AccessError> for Refusal {
+    fn from(error: AccessError) -> Self {
+        use AccessError::*;
+        match error {
+            UnknownKey | NoKeys | WrongSecret | RevokedKey | InvalidToken | ExpiredToken
+            | InvalidIdentity(_) | ExpiredIdentity => Self::unauthorized(error),
+            Denied { .. } => Self::forbidden(error),
+            NotFound(_) => Self(StatusCode::NOT_FOUND, error.to_string()),
+            Exists(_) | InUse(_) | Limit(..) => Self(StatusCode::CONFLICT, error.to_string()),
+            Invalid(_) | Malformed(_) => Self::bad_request(error),
+            IssuerUnreachable(_) | Stale | Key(_) | Commit(_) | Catalog(_) => Self::unavailable(error),
+        }
     }
 }
 

@@ -13,14 +13,15 @@ use axum::Router;
 use fano_daemon::metrics::Registry;
 use s3s::s3_error;
 
-pub use self::authorizer::Administrator;
 use self::authorizer::Authorizer;
 #[cfg(any(test, fuzzing))]
 pub use self::middleware::fuzz;
 use self::middleware::{Admission, Middleware};
 use self::operations::Gateway;
+pub use self::wire::request::SignedIn;
+use super::guards::Guards;
+use super::iam;
 use crate::cluster::Cluster;
-use crate::config::Access;
 use crate::objects::Objects;
 use crate::runtime::{MemoryBudget, TrafficMeter};
 
@@ -35,18 +36,27 @@ pub struct Limits {
 pub fn router(
     objects: Arc<Objects>,
     cluster: Arc<Cluster>,
-    access: Arc<Access>,
+    guards: Guards,
     limits: Limits,
-    is_tls: bool,
     meter: Arc<TrafficMeter>,
     registry: &Registry,
 ) -> Router {
     let Limits { client_timeout, documents, streams } = limits;
-    let authorizer = Authorizer::new(access.clone(), objects.clone());
-    let service = Gateway::new(objects.clone(), streams, registry).into_service(authorizer.clone());
-    let received_bytes = meter.received_bytes.clone();
-    let admission = Admission { access, client_timeout, documents, is_tls, received_bytes };
-    let middleware = Middleware::new(admission, authorizer, service, objects, cluster, meter, registry);
+    let Guards { access, directory, authenticator, origins, audit_log } = guards;
+    let (authorizer, received_bytes) = (Authorizer::new(objects.clone()), meter.received_bytes.clone());
+    let middleware = Middleware {
+        admission: Admission { access, client_timeout, documents, origins, received_bytes },
+        service: Gateway::new(objects.clone(), streams, registry).into_service(authorizer.clone()),
+        iam: iam::Api::new(directory.clone(), authenticator.clone()),
+        requests: registry.requests("fano_s3"),
+        directory,
+        authenticator,
+        authorizer,
+        audit_log,
+        objects,
+        cluster,
+        meter,
+    };
     Router::new().fallback(middleware::handle).with_state(Arc::new(middleware))
 }
 

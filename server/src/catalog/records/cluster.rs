@@ -47,6 +47,10 @@ pub struct Server {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ReadsPacks;
 
+/// Likewise for each server that knows users, policies, quotas and encryption.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct KnowsProtection;
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct NodeRecord {
     pub address: String,

@@ -1,14 +1,18 @@
 //! Everything that the catalog stores. These types are a stored format: read
 //! [`Stored`](fano_daemon::stored::Stored) before changing one. `tables.rs` gives each its key and its version.
 
+mod access;
 mod cluster;
+mod encryption;
 mod garbage;
 mod jobs;
 mod objects;
 mod packs;
 mod stripes;
 
+pub use self::access::*;
 pub use self::cluster::*;
+pub use self::encryption::*;
 pub use self::garbage::*;
 pub use self::jobs::*;
 pub use self::objects::*;

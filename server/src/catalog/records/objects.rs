@@ -5,6 +5,9 @@ use std::collections::BTreeMap;
 use fano_protocol::{CodeId, PartId, StripeId, UploadId};
 use serde::{Deserialize, Serialize};
 
+use super::access::{AccessList, AccountId, Acl, ObjectOwnership, PublicAccessBlock};
+use super::encryption::{DefaultEncryption, Encryption, plain_bytes};
+use super::jobs::Tally;
 use super::packs::Slot;
 use super::stripes::{DataGenerations, Generation};
 use crate::catalog::keys::{Key, Prefix};
@@ -38,26 +41,75 @@ pub struct Bucket {
     pub tags: Tags,
     /// The location constraint that the bucket was made with. It is reported, and places nothing.
     pub region: Option<String>,
+    /// With `None`, `acl` says it all. Use [`Bucket::access_list`].
+    pub full_acl: Option<AccessList>,
+    pub policy: Option<String>,
+    pub object_ownership: Option<ObjectOwnership>,
+    pub public_access_block: Option<PublicAccessBlock>,
+    pub default_encryption: Option<DefaultEncryption>,
+    pub quota: Option<Quota>,
 }
 
 impl Bucket {
-    /// Whether version 1 of the record can say all that this one does.
-    pub(in crate::catalog) fn is_plain(&self) -> bool {
-        self.region.is_none() && self.acl != Acl::Empty
+    pub(in crate::catalog) fn unused_fields(&self) -> u8 {
+        count_unused(&[
+            self.region.is_some() || self.acl == Acl::Empty,
+            self.full_acl.is_some(),
+            self.policy.is_some(),
+            self.object_ownership.is_some(),
+            self.public_access_block.is_some(),
+            self.default_encryption.is_some(),
+            self.quota.is_some(),
+        ])
+    }
+
+    pub fn owner(&self) -> AccountId {
+        self.full_acl.as_ref().map_or(AccountId::ROOT, |list| list.owner)
+    }
+
+    pub fn access_list(&self) -> AccessList {
+        AccessList::from_stored(self.acl, &self.full_acl)
+    }
+
+    pub fn has_acls_off(&self) -> bool {
+        self.object_ownership == Some(ObjectOwnership::BucketOwnerEnforced)
+    }
+
+    pub fn public_access(&self) -> PublicAccessBlock {
+        self.public_access_block.unwrap_or_default()
+    }
+
+    /// The list that counts for one of the bucket's objects or uploads, which has these two forms on record.
+    pub fn access_list_within(&self, attributes: &Attributes, full_acl: &Option<AccessList>) -> AccessList {
+        match self.has_acls_off() {
+            true => AccessList::canned(self.owner(), Acl::Private),
+            false => AccessList::from_stored(attributes.acl, full_acl),
+        }
+    }
+
+    pub fn access_list_of(&self, object: &Object) -> AccessList {
+        self.access_list_within(&object.attributes, &object.full_acl)
     }
 }
 
-/// What anonymous requests may do.
+/// How many of a record's last fields it has no use for.
+fn count_unused(are_used: &[bool]) -> u8 {
+    are_used.iter().rev().take_while(|is_used| !**is_used).count() as u8
+}
+
+/// The most that a bucket's objects may add up to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Acl {
-    #[default]
-    Private,
-    PublicRead,
-    PublicReadWrite,
-    /// With one key pair this allows no more than `Private`. It is kept so that it reads back.
-    AuthenticatedRead,
-    /// A bucket with no grants at all, which its owner may still use. It too is kept so that it reads back.
-    Empty,
+pub struct Quota {
+    pub bytes: Option<u64>,
+    pub objects: Option<u64>,
+}
+
+/// One of the counters whose sum is what a bucket with a quota holds. `objects/quota.rs` has the reasoning.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct QuotaShare {
+    /// The quota that the counters were last evened out under.
+    pub quota: Quota,
+    pub used: Tally,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -98,11 +150,14 @@ pub struct Object {
     pub patched: BTreeMap<(u64, u32), DataGenerations>,
     /// A packed object has this in place of stripes of its own, and has one part.
     pub slot: Option<Slot>,
+    /// With `None`, `attributes.acl` says it all. Use [`Bucket::access_list_of`].
+    pub full_acl: Option<AccessList>,
+    pub encryption: Option<Encryption>,
 }
 
 impl Object {
-    pub(in crate::catalog) fn is_plain(&self) -> bool {
-        self.slot.is_none()
+    pub(in crate::catalog) fn unused_fields(&self) -> u8 {
+        count_unused(&[self.slot.is_some(), self.full_acl.is_some(), self.encryption.is_some()])
     }
 
     /// The generation of the object's latest patch.
@@ -119,7 +174,17 @@ impl Object {
         self.etag == other.etag && (self.upload == other.upload || self.modified_ms == other.modified_ms)
     }
 
+    /// Its size as clients see it.
     pub fn bytes(&self) -> u64 {
+        self.parts.iter().map(|part| self.bytes_of(part)).sum()
+    }
+
+    pub fn bytes_of(&self, part: &Part) -> u64 {
+        plain_bytes(part.extent.bytes, &self.encryption)
+    }
+
+    /// Its size in its stripes, which encryption adds to.
+    pub fn stored_bytes(&self) -> u64 {
         self.parts.iter().map(|part| part.extent.bytes).sum()
     }
 
@@ -134,7 +199,8 @@ impl Object {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Part {
-    /// The part's number in its multipart upload, or 0 for an object that was sent whole.
+    /// The part's number in its multipart upload, or 0 for an object that was sent whole. Encrypted blocks are
+    /// bound to it, so it never changes, except from 0 to 1.
     pub number: u16,
     pub extent: Extent,
     pub checksum: Option<Checksum>,
@@ -181,6 +247,21 @@ pub struct Upload {
     pub code: CodeId,
     pub checksum: Option<ChecksumKind>,
     pub attributes: Attributes,
+    /// These two are as in [`Object`].
+    pub full_acl: Option<AccessList>,
+    pub encryption: Option<Encryption>,
+    /// The condition keys of the request that began it, if a policy had a say in that.
+    pub settings: Vec<(String, String)>,
+}
+
+impl Upload {
+    pub(in crate::catalog) fn unused_fields(&self) -> u8 {
+        count_unused(&[self.full_acl.is_some(), self.encryption.is_some(), !self.settings.is_empty()])
+    }
+
+    pub fn bytes_of(&self, part: &Part) -> u64 {
+        plain_bytes(part.extent.bytes, &self.encryption)
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -27,7 +27,7 @@ use prometheus::IntCounter;
 use tokio::sync::oneshot;
 
 use self::filling::{Filling, Run};
-use crate::catalog::records::{Pack, PackId, PackUsage, Slot, Unsealed};
+use crate::catalog::records::{Pack, PackId, PackUsage, ReadsPacks, Slot, Unsealed};
 use crate::catalog::{Batch, Codec};
 use crate::cluster::{Cluster, assign_nodes};
 use crate::commit::{Appended, Change, Committer, InFlight, Lease};
@@ -181,7 +181,7 @@ impl Packer {
     /// A pack needs a node that is up for every shard. With fewer, ordinary stripes do without some shards.
     async fn open(&self, line: &Arc<Line>) -> Option<OpenPack> {
         let (codec, is_move) = (&line.codec, line.purpose == Purpose::Move);
-        if !matches!(self.cluster.do_all_servers_read_packs().await, Ok(true)) {
+        if !matches!(self.cluster.do_all_servers_have::<ReadsPacks>().await, Ok(true)) {
             line.back_off();
             return None;
         }

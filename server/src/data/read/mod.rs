@@ -78,8 +78,8 @@ impl Reader {
         assert_eq!(pin.upload(), object.upload, "invariant 7: what is being read is pinned");
         let remaining_bytes = range.end - range.start;
         if let Some(slot) = object.slot.filter(|_| remaining_bytes > 0) {
-            let _sockets = self.sockets.reserve(object.bytes(), codec.code().k()).await?;
-            let memory = self.memory.reserve(object.bytes()).await?;
+            let _sockets = self.sockets.reserve(object.stored_bytes(), codec.code().k()).await?;
+            let memory = self.reserve(purpose, object.stored_bytes()).await?;
             let whole =
                 SlotRead { router: &self.router, fetcher: &self.fetcher, codec: &codec, slot, purpose }
                     .run()
@@ -90,7 +90,7 @@ impl Reader {
         let cell_bytes = object.parts.iter().map(|part| u64::from(part.extent.cell_bytes)).max();
         let row_bytes = cell_bytes.unwrap_or(0) * codec.code().k() as u64;
         let sockets = self.sockets.reserve(remaining_bytes, codec.code().k()).await?;
-        let memory = self.memory.reserve((ROWS_IN_FLIGHT * row_bytes).min(object.bytes())).await?;
+        let memory = self.reserve(purpose, (ROWS_IN_FLIGHT * row_bytes).min(object.stored_bytes())).await?;
 
         let (sender, mut rows) = mpsc::channel(1);
         let reader = self.clone();
@@ -109,6 +109,11 @@ impl Reader {
             remaining_bytes,
             source: Source::Task { rows, _producer: producer },
         })
+    }
+
+    /// A patch has reserved for all that it reads. To reserve again, it would wait for memory that it holds itself.
+    async fn reserve(&self, purpose: Purpose, bytes: u64) -> Result<Reservation, DataError> {
+        Ok(self.memory.reserve(if purpose == Purpose::Update { 0 } else { bytes }).await?)
     }
 
     /// Reads a range of one stripe. The caller pins the stripe, and answers for the memory.

@@ -14,11 +14,13 @@ use prometheus::IntCounter;
 use s3s::service::S3Service;
 use s3s::{HttpResponse, S3Result, s3_error};
 
+use super::auth::FindKey;
 use super::forms::{self, Form, Receipt};
 use super::{auth, body, chunked, normalize, target, validation};
+use crate::access::{Caller, Origin, Origins, Snapshot};
 use crate::api::s3::wire::incoming::Claims;
 use crate::api::s3::wire::query::Query;
-use crate::api::s3::wire::request::{Chunks, Exchange, Extras};
+use crate::api::s3::wire::request::{Chunks, Exchange, Extras, Signature, SignedIn};
 use crate::api::s3::wire::xml;
 use crate::catalog::records::ObjectName;
 use crate::config::Access;
@@ -31,13 +33,15 @@ pub struct Admission {
     pub access: Arc<Access>,
     pub client_timeout: Duration,
     pub documents: MemoryBudget,
-    pub is_tls: bool,
+    pub origins: Origins,
     pub received_bytes: IntCounter,
 }
 
 /// A request whose sender is known, and whose body has yet to be read.
 pub struct Admitted {
-    pub is_signed: bool,
+    pub caller: Arc<Caller>,
+    signature: Option<Signature>,
+    origin: Origin,
     pub target: ObjectName,
     parts: Parts,
     query: Query,
@@ -55,50 +59,75 @@ impl Admission {
         &self,
         request: Request,
         mut target: ObjectName,
+        find_key: FindKey<'_>,
         exchange: &Arc<Exchange>,
     ) -> S3Result<Admitted> {
         let (mut parts, body) = request.into_parts();
         validation::check_repeats(&parts.headers)?;
         let mut query = Query::of(&parts.uri);
-        let has_body = !body.is_end_stream();
+        let (has_body, origin) = (!body.is_end_stream(), self.origins.of(&parts));
         let body = self.receive(body, exchange);
 
-        let (is_signed, body, receipt) = match forms::boundary(&parts, &target, &query) {
+        let (signer, body, receipt) = match forms::boundary(&parts, &target, &query) {
             Some(boundary) => {
                 let form = Form::read(&parts.headers, &boundary, body).await?;
-                let is_signed = auth::check_form(&form.fields, &self.access)?;
-                let (file, receipt) = form.into_put(&mut parts, &mut target, is_signed)?;
+                let signer = auth::check_form(&form.fields, find_key)?;
+                let (file, receipt) = form.into_put(&mut parts, &mut target, signer.is_some())?;
                 _ = exchange.operation.set("PostObject".into());
+                exchange.audit.set("key", || &*target.key);
                 query = Query::default();
-                (is_signed, file, Some(receipt))
+                (signer, file, Some(receipt))
             }
             None => {
-                let sender = auth::check(&parts, &query, &target, &self.access)?;
-                normalize::hoist_headers(&mut parts.headers, &query, sender.vouches_for_query)?;
-                let body = chunked::decode(&mut parts.headers, body, sender.chunk_chain, exchange)?;
-                (sender.is_signed, body, None)
+                let mut signer = auth::check(&parts, &query, &target, &self.access, find_key)?;
+                let is_covered = signer.as_ref().is_none_or(auth::Signer::vouches_for_query);
+                normalize::hoist_headers(&mut parts.headers, &query, is_covered)?;
+                let chunk_chain = signer.as_mut().and_then(|signer| signer.chunk_chain.take());
+                (signer, chunked::decode(&mut parts.headers, body, chunk_chain, exchange)?, None)
             }
         };
+        let (caller, signature) = match (signer, parts.extensions.get::<SignedIn>()) {
+            (Some(signer), _) => (signer.caller, Some(signer.signature)),
+            (None, Some(SignedIn(caller))) => (caller.clone(), None),
+            (None, None) if self.access.anonymous => (Caller::administrator(), None),
+            (None, None) => (Caller::anonymous(), None),
+        };
+        exchange.audit.set("caller", || &*caller.name);
         normalize::merge_repeats(&mut parts.headers);
         validation::check(&parts)?;
         let location = match parts.method == Method::POST || receipt.is_some() {
-            true => target::url(&parts.headers, &target, &self.access, self.is_tls),
+            true => target::url(&parts.headers, &target, &self.access, self.origins.is_tls),
             false => String::new(),
         };
-        Ok(Admitted { is_signed, target, parts, query, body, has_body, location, receipt })
+        Ok(Admitted { caller, signature, origin, target, parts, query, body, has_body, location, receipt })
     }
 
     /// Rewrites the request for s3s, and has it carried out.
     pub async fn serve(
         &self,
         admitted: Admitted,
+        directory: Arc<Snapshot>,
         service: &S3Service,
         exchange: &Arc<Exchange>,
     ) -> S3Result<HttpResponse> {
         let brings_contents = admitted.brings_contents();
-        let Admitted { is_signed, target, mut parts, query, body, has_body, location, receipt } = admitted;
+        let Admitted {
+            caller,
+            signature,
+            origin,
+            target,
+            mut parts,
+            query,
+            body,
+            has_body,
+            location,
+            receipt,
+        } = admitted;
         let mut extras = Extras {
-            is_signed,
+            caller,
+            signature,
+            origin,
+            directory,
             target: target.clone(),
             location: location.clone(),
             exchange: exchange.clone(),
@@ -112,8 +141,10 @@ impl Admission {
             let claims = Claims::of_document(&parts.headers, has_body, query.has("uploadId"))?;
             let body = claims.verifying(body, exchange.clone());
             let document;
-            (document, _memory) = body::collect(&parts.headers, body, &self.documents).await?;
-            extras.document = xml::normalize(&document);
+            (document, _memory) =
+                body::collect(&parts.headers, body, &self.documents, xml::MAX_DOCUMENT_BYTES).await?;
+            // A policy is JSON.
+            extras.document = if query.has("policy") { document.into() } else { xml::normalize(&document) };
             parts.headers.insert(CONTENT_LENGTH, extras.document.len().into());
         }
         normalize::respell(&mut parts, query, &mut extras)?;
@@ -129,7 +160,7 @@ impl Admission {
         })
     }
 
-    fn receive(&self, body: Body, exchange: &Arc<Exchange>) -> Chunks {
+    pub fn receive(&self, body: Body, exchange: &Arc<Exchange>) -> Chunks {
         body::receive(body, self.client_timeout, self.received_bytes.clone(), exchange.clone())
     }
 }

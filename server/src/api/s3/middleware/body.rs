@@ -12,7 +12,6 @@ use s3s::{S3Result, s3_error};
 
 use crate::api::s3::wire::headers::declared_length;
 use crate::api::s3::wire::request::{Chunks, Exchange};
-use crate::api::s3::wire::xml::MAX_DOCUMENT_BYTES;
 use crate::runtime::{MemoryBudget, Reservation};
 
 /// A body must bring this much within each `--client-timeout` spent waiting for it.
@@ -52,15 +51,16 @@ pub async fn collect(
     headers: &HeaderMap,
     mut chunks: Chunks,
     budget: &MemoryBudget,
+    max_bytes: usize,
 ) -> S3Result<(Vec<u8>, Option<Reservation>)> {
     let too_large =
-        || s3_error!(EntityTooLarge, "a body of this kind may have at most {} MiB", MAX_DOCUMENT_BYTES >> 20);
-    if declared_length(headers) > Some(MAX_DOCUMENT_BYTES as u64) {
+        || s3_error!(EntityTooLarge, "a body of this kind may have at most {} KiB", max_bytes >> 10);
+    if declared_length(headers) > Some(max_bytes as u64) {
         return Err(too_large());
     }
     let (mut document, mut memory) = (Vec::new(), None::<Reservation>);
     while let Some(chunk) = chunks.try_next().await? {
-        if document.len() + chunk.len() > MAX_DOCUMENT_BYTES {
+        if document.len() + chunk.len() > max_bytes {
             return Err(too_large());
         }
         let more = budget.reserve(chunk.len() as u64).await?;

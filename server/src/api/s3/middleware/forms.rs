@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use bytes::{Buf, Bytes, BytesMut};
 use fano_protocol::CODE_HEADER;
 use futures::{StreamExt, TryStreamExt, stream};
-use http::header::{CONTENT_TYPE, ETAG, HOST, LOCATION};
+use http::header::{CONTENT_TYPE, ETAG, HOST, LOCATION, REFERER, USER_AGENT};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use memchr::memmem;
@@ -20,7 +20,7 @@ use crate::api::s3::wire::errors::{Detailed, invalid_argument, unsupported};
 use crate::api::s3::wire::headers::{WRITE_OFFSET, declared_length, header_from, header_text};
 use crate::api::s3::wire::query::Query;
 use crate::api::s3::wire::request::Chunks;
-use crate::api::s3::wire::{opaque, tags, xml};
+use crate::api::s3::wire::{encryption, opaque, tags, xml};
 use crate::catalog::records::ObjectName;
 
 const MAX_FIELDS_BYTES: usize = 64 << 10;
@@ -80,7 +80,7 @@ impl Form {
     }
 
     /// Holds the form to its policy, and makes a PUT of it. The policy does not cover the headers that came with the
-    /// form, so they count for nothing.
+    /// form, so they say nothing about the object.
     pub fn into_put(
         self,
         parts: &mut Parts,
@@ -100,7 +100,7 @@ impl Form {
         };
 
         let mut headers = HeaderMap::new();
-        for name in [HOST, HeaderName::from_static("x-forwarded-proto")] {
+        for name in [HOST, REFERER, USER_AGENT, HeaderName::from_static("x-forwarded-proto")] {
             headers.extend(parts.headers.remove(&name).map(|value| (name, value)));
         }
         for (name, value) in &fields {
@@ -128,7 +128,13 @@ fn header_of(name: &str, value: &str) -> S3Result<Option<(HeaderName, HeaderValu
         | "x-amz-tagging"
         | REDIRECT_HEADER
         | CODE_HEADER => (name, value.into()),
-        _ if CONTENT_HEADERS.contains(&name) || name.starts_with("x-amz-checksum-") => (name, value.into()),
+        _ if CONTENT_HEADERS.contains(&name) => (name, value.into()),
+        _ if ["x-amz-checksum-", "x-amz-grant-", encryption::METHOD]
+            .iter()
+            .any(|prefix| name.starts_with(prefix)) =>
+        {
+            (name, value.into())
+        }
         _ => return Ok(None),
     };
     header_from(name, value.as_bytes()).map(Some)

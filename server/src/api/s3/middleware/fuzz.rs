@@ -15,23 +15,24 @@ use s3s::{S3, S3Request, S3Response, S3Result};
 
 use super::response::Context;
 use super::{Admission, policy, target};
+use crate::access::{AccessError, Caller, Credential};
 use crate::api::s3::wire::conditions::{self, ReadConditions};
 use crate::api::s3::wire::headers::header_text;
 use crate::api::s3::wire::incoming::Incoming;
 use crate::api::s3::wire::request::Extras;
-use crate::api::s3::wire::{attributes, ranges, tags};
+use crate::api::s3::wire::{acl, attributes, encryption, ranges, tags};
 use crate::catalog::records::Attributes;
-use crate::config::{Access, KeyPair};
+use crate::config::Access;
 use crate::runtime::MemoryBudget;
 
 /// `input` is a method and a URL, lines of headers, an empty line and a body. Its length picks how that is cut up.
 pub fn request(input: &[u8]) {
     let Some(request) = parse(input) else { return };
     let admission = Admission {
-        access: Arc::new(access("secret")),
+        access: Arc::new(access()),
         client_timeout: Duration::from_secs(60),
         documents: MemoryBudget::new(1 << 30),
-        is_tls: false,
+        origins: Default::default(),
         received_bytes: prometheus::IntCounter::new("unused", "unused").unwrap(),
     };
     let (parts, body) = request.into_parts();
@@ -39,19 +40,28 @@ pub fn request(input: &[u8]) {
     let (context, exchange) =
         (Context::new(&parts, target.as_ref().ok(), RequestId::random()), Arc::default());
     let serving = async {
-        let admitted = admission.admit(Request::from_parts(parts, body), target?, &exchange).await?;
-        admission.serve(admitted, &S3ServiceBuilder::new(Reader).build(), &exchange).await
+        let admitted =
+            admission.admit(Request::from_parts(parts, body), target?, &one_key("secret"), &exchange).await?;
+        admission.serve(admitted, Arc::default(), &S3ServiceBuilder::new(Reader).build(), &exchange).await
     };
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
     let status = context.finish(runtime.block_on(serving), "Unknown").status();
     assert_ne!(status, 500, "bad input is the client's fault");
 }
 
-/// Lets in as much as a server can. The access key is `key`.
-pub fn access(secret_key: &str) -> Access {
+/// The access key is `key`.
+pub fn one_key(secret_key: &str) -> impl Fn(&str, Option<&str>) -> Result<Credential, AccessError> {
+    move |access_key, _| match access_key {
+        "key" => Ok(Credential { secret: Secret::new(secret_key), caller: Caller::administrator() }),
+        _ => Err(AccessError::UnknownKey),
+    }
+}
+
+/// Lets in as much as a server can.
+fn access() -> Access {
     Access {
         cluster_secret: Secret::random(),
-        s3_key: Some(KeyPair { access_key: Secret::new("key"), secret_key: Secret::new(secret_key) }),
+        s3_key: None,
         admin_token: None,
         anonymous: true,
         allow_sigv2: true,
@@ -96,6 +106,8 @@ impl S3 for Reader {
             assert!(!is_metadata || returned[name] == value, "{name} would not come back as it was sent");
         }
         attributes::requested_code(&request.headers)?;
+        acl::Requested::of(&request.headers, None, &Default::default())?;
+        encryption::requested_method(&request.headers)?;
         Incoming::of_request(&request)?.collect(1 << 20).await?;
         Ok(S3Response::new(Default::default()))
     }

@@ -14,6 +14,7 @@ mod forms;
 pub mod fuzz;
 mod normalize;
 mod policy;
+mod query_api;
 mod response;
 mod target;
 mod validation;
@@ -25,7 +26,7 @@ use std::time::Instant;
 use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::response::Response;
-use fano_daemon::metrics::{Registry, Requests};
+use fano_daemon::metrics::Requests;
 use fano_daemon::panics::{self, RequestId};
 use futures::FutureExt;
 use http::header::{CONNECTION, EXPECT};
@@ -37,32 +38,42 @@ use s3s::{HttpResponse, S3Result, s3_error};
 
 pub use self::admission::Admission;
 use self::response::Context;
-use super::authorizer::{Administrator, Authorizer};
+use super::authorizer::Authorizer;
 use super::wire::request::Exchange;
+use crate::access::{AuditEntry, AuditLog, Authenticator, Directory};
+use crate::api::iam;
 use crate::catalog::records::ObjectName;
 use crate::cluster::Cluster;
 use crate::objects::Objects;
 use crate::runtime::TrafficMeter;
 
 pub struct Middleware {
-    admission: Admission,
-    authorizer: Authorizer,
-    service: S3Service,
-    objects: Arc<Objects>,
-    cluster: Arc<Cluster>,
-    requests: Requests,
-    meter: Arc<TrafficMeter>,
+    pub admission: Admission,
+    pub directory: Arc<Directory>,
+    pub authenticator: Arc<Authenticator>,
+    pub authorizer: Authorizer,
+    pub audit_log: Option<Arc<AuditLog>>,
+    pub service: S3Service,
+    pub iam: iam::Api,
+    pub objects: Arc<Objects>,
+    pub cluster: Arc<Cluster>,
+    pub requests: Requests,
+    pub meter: Arc<TrafficMeter>,
 }
 
 /// Every S3 request enters here.
 pub async fn handle(State(middleware): State<Arc<Middleware>>, request: Request) -> Response {
-    let (id, exchange) = (RequestId::random(), Arc::<Exchange>::default());
-    let (parts, body) = request.into_parts();
+    let (id, (parts, body)) = (RequestId::random(), request.into_parts());
+    let audit = AuditEntry::begin(&middleware.audit_log, "s3", middleware.admission.origins.of(&parts));
+    let exchange = Arc::new(Exchange { audit, ..Exchange::default() });
     // hyper sends no `100 Continue` for an empty body, after which the AWS CLI misreads the next answer.
     let skips_continue = body.is_end_stream() && parts.headers.contains_key(EXPECT);
     exchange.body_is_unread.store(!body.is_end_stream(), Ordering::Relaxed);
     let target = target::of(&parts, &middleware.admission.access);
     let context = Context::new(&parts, target.as_ref().ok(), id);
+    exchange.audit.set("request_id", || id.to_string());
+    exchange.audit.set("bucket", || &*context.target.bucket);
+    exchange.audit.set("key", || &*context.target.key);
     let cors_headers = cors::headers(&middleware.objects, &context.target.bucket, &parts).await;
 
     let answering = middleware.clone().answer(
@@ -90,26 +101,6 @@ pub async fn handle(State(middleware): State<Arc<Middleware>>, request: Request)
 }
 
 impl Middleware {
-    pub fn new(
-        admission: Admission,
-        authorizer: Authorizer,
-        service: S3Service,
-        objects: Arc<Objects>,
-        cluster: Arc<Cluster>,
-        meter: Arc<TrafficMeter>,
-        registry: &Registry,
-    ) -> Self {
-        Self {
-            admission,
-            authorizer,
-            service,
-            objects,
-            cluster,
-            requests: registry.requests("fano_s3"),
-            meter,
-        }
-    }
-
     /// The future borrows nothing, since it may go on after the response has begun.
     fn answer(
         self: Arc<Self>,
@@ -125,12 +116,16 @@ impl Middleware {
                 _ = exchange.operation.set("Preflight".into());
                 cors::preflight(request.headers(), cors_allows)
             } else {
-                let outcome = panics::contain(context.id, self.call(request, target, &exchange)).await;
+                let outcome =
+                    panics::contain(context.id, self.call(request, target, context.id, &exchange)).await;
                 outcome.unwrap_or_else(|panic| Err(s3_error!(InternalError, "{panic}")))
             };
             let response = context.finish(outcome, exchange.operation());
             self.requests.record(exchange.operation(), response.status(), started);
             self.meter.count_request(response.status());
+            exchange.audit.set("operation", || exchange.operation());
+            exchange.audit.set("error", || response::error_code(&response));
+            exchange.audit.finish(response.status().as_u16());
             response
         }
     }
@@ -139,17 +134,26 @@ impl Middleware {
         &self,
         request: Request,
         target: S3Result<ObjectName>,
+        id: RequestId,
         exchange: &Arc<Exchange>,
     ) -> S3Result<HttpResponse> {
-        let is_administrator = request.extensions().get::<Administrator>().is_some();
-        let admitted = self.admission.admit(request, target?, exchange).await?;
+        let target = target?;
         let trusted = self.cluster.may_serve().await;
         trusted.map_err(|refusal| s3_error!(ServiceUnavailable, "{refusal}"))?;
-        // A document is held in memory, which must not be spent on a sender who may not write.
-        if admitted.brings_document() {
-            let is_known = admitted.is_signed || is_administrator;
-            self.authorizer.check_write(is_known, &admitted.target.bucket).await?;
+        let directory = self.directory.recent().await?;
+        let find_key = |access_key: &str, token: Option<&str>| {
+            let found = self.authenticator.find(&directory, access_key, token);
+            // What is no access key may be a secret one in the wrong place.
+            found.inspect(|_| exchange.audit.set("access_key", || access_key))
+        };
+        if query_api::is_for_it(&request, &target) {
+            let outcome = query_api::call(&self.iam, &self.admission, request, &find_key, exchange).await;
+            return Ok(iam::response(outcome, id).map(Into::into));
         }
-        self.admission.serve(admitted, &self.service, exchange).await
+        let admitted = self.admission.admit(request, target, &find_key, exchange).await?;
+        if admitted.brings_document() {
+            self.authorizer.check_may_send_document(&admitted.caller, &admitted.target.bucket).await?;
+        }
+        self.admission.serve(admitted, directory, &self.service, exchange).await
     }
 }

@@ -87,8 +87,7 @@ impl Context {
 
     /// An error that brings no details of its own is about what the request names.
     fn complete_error(&self, start: &str, mut details: Vec<(String, String)>) -> String {
-        let code =
-            start.split_once("<Code>").and_then(|(_, rest)| rest.split('<').next()).unwrap_or_default();
+        let code = code_in(start).unwrap_or_default();
         let mut add = |name: &str, value: &str| {
             if details.iter().all(|(given, _)| given != name) {
                 details.push((name.into(), value.into()));
@@ -116,6 +115,16 @@ impl Context {
             details.iter().map(|(name, value)| format!("<{name}>{}</{name}>", partial_escape(value)));
         format!("{start}{}</Error>", String::from_iter(details))
     }
+}
+
+/// The code of the error that a response is, if it is one.
+pub fn error_code(response: &HttpResponse) -> Option<String> {
+    let body = response.body().bytes().filter(|_| response.status().as_u16() >= 400)?;
+    code_in(str::from_utf8(&body).ok()?).map(Into::into)
+}
+
+fn code_in(xml: &str) -> Option<&str> {
+    xml.split_once("<Code>")?.1.split('<').next()
 }
 
 /// Does as S3 does when an operation outlasts a client's patience: answers 200, and sends spaces until the result or

@@ -7,18 +7,15 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use s3s::{S3Result, s3_error};
 
-use crate::api::s3::wire::acl;
 use crate::api::s3::wire::attributes::METADATA_PREFIX;
 use crate::api::s3::wire::errors::{invalid_argument, unsupported};
-use crate::api::s3::wire::headers::{WRITE_OFFSET, header_text};
+use crate::api::s3::wire::headers::WRITE_OFFSET;
 
 /// Prefixes of headers, and what they ask for.
-const UNSUPPORTED: [(&str, &str); 6] = [
-    ("x-amz-server-side-encryption", "server-side encryption"),
-    ("x-amz-copy-source-server-side-encryption", "server-side encryption"),
+const UNSUPPORTED: [(&str, &str); 4] = [
+    ("x-amz-server-side-encryption-context", "encryption contexts"),
     ("x-amz-object-lock-", "object locks"),
     ("x-amz-bucket-object-lock-", "object locks"),
-    ("x-amz-grant-", "grants other than canned ACLs"),
     ("x-amz-rename-source", "renaming"),
 ];
 
@@ -38,6 +35,7 @@ pub fn is_list(name: &HeaderName) -> bool {
         "authorization" | "content-md5" | "content-range" | "content-type" | "host" | CODE_HEADER
         | ETAG_HEADER => false,
         "x-amz-object-attributes" | "x-amz-optional-object-attributes" => true,
+        name if name.starts_with("x-amz-grant-") => true,
         name if name.starts_with(METADATA_PREFIX) || name.starts_with("x-amz-copy-source-if-") => true,
         name => !name.starts_with("x-amz-"),
     }
@@ -55,17 +53,6 @@ pub fn check_repeats(headers: &HeaderMap) -> S3Result {
 pub fn check(parts: &Parts) -> S3Result {
     let headers = &parts.headers;
     headers.iter().try_for_each(|(name, value)| check_supported(name.as_str(), value.as_bytes()))?;
-    if header_text(headers, "x-amz-object-ownership") == Some("BucketOwnerEnforced") {
-        return Err(unsupported("turning ACLs off"));
-    }
-    let owners = ["x-amz-expected-bucket-owner", "x-amz-source-expected-bucket-owner"];
-    if owners
-        .iter()
-        .filter_map(|name| headers.get(*name))
-        .any(|owner| !owner.is_empty() && owner != acl::OWNER)
-    {
-        return Err(s3_error!(AccessDenied, "the owner of every bucket is `{}`", acl::OWNER));
-    }
     let is_number = |value: &HeaderValue| value.to_str().is_ok_and(|text| text.parse::<i64>().is_ok());
     if let Some(name) = NUMBERS.iter().find(|name| headers.get(**name).is_some_and(|value| !is_number(value)))
     {

@@ -1,101 +1,138 @@
-//! Canned ACLs. There is one key pair, so there is one owner, and all that an ACL decides is what
-//! unsigned requests may do.
+//! The ACLs of buckets and objects, and the ownership controls that can turn them off.
 
-use s3s::dto::*;
-use s3s::{S3Result, s3_error};
+use http::{HeaderMap, StatusCode};
+use s3s::dto::{self, *};
+use s3s::{S3Request, S3Result, s3_error};
 
-use super::{Gateway, object_name};
-use crate::api::s3::wire::acl::{OWNER, canned, owner};
-use crate::api::s3::wire::errors::unsupported;
-use crate::catalog::records::{Acl, Object};
+use super::Gateway;
+use crate::api::s3::authorizer::Permit;
+use crate::api::s3::wire::acl::{Requested, acls_are_off, grants, owner};
+use crate::api::s3::wire::errors::{custom, invalid_argument};
+use crate::api::s3::wire::request::object_name;
+use crate::catalog::records::{AccessList, AccountId, Bucket, Object, ObjectOwnership};
 
-const EVERYONE: &str = "http://acs.amazonaws.com/groups/global/AllUsers";
-const SIGNED_IN: &str = "http://acs.amazonaws.com/groups/global/AuthenticatedUsers";
+const OWNERSHIPS: [(&str, ObjectOwnership); 3] = [
+    (dto::ObjectOwnership::OBJECT_WRITER, ObjectOwnership::ObjectWriter),
+    (dto::ObjectOwnership::BUCKET_OWNER_PREFERRED, ObjectOwnership::BucketOwnerPreferred),
+    (dto::ObjectOwnership::BUCKET_OWNER_ENFORCED, ObjectOwnership::BucketOwnerEnforced),
+];
 
-/// The groups that an ACL lets in, and what they may do.
-fn group_grants(acl: Acl) -> &'static [(&'static str, &'static str)] {
-    match acl {
-        Acl::Private | Acl::Empty => &[],
-        Acl::PublicRead => &[(EVERYONE, Permission::READ)],
-        Acl::PublicReadWrite => &[(EVERYONE, Permission::READ), (EVERYONE, Permission::WRITE)],
-        Acl::AuthenticatedRead => &[(SIGNED_IN, Permission::READ)],
+/// The ACL that is to replace another.
+struct Replacement {
+    requested: Requested,
+    /// The owner that the document names. An ACL cannot change that.
+    owner: Option<String>,
+}
+
+impl Replacement {
+    fn new(headers: &HeaderMap, policy: Option<AccessControlPolicy>, permit: &Permit) -> S3Result<Self> {
+        let owner = policy.as_ref().and_then(|policy| policy.owner.as_ref()?.id.clone());
+        let requested = Requested::of(headers, policy, &permit.directory)?;
+        let absent =
+            || s3_error!(InvalidRequest, "give x-amz-acl, x-amz-grant- headers or an access control policy");
+        Ok(Self { requested: requested.ok_or_else(absent)?, owner })
     }
-}
 
-fn grants(acl: Acl) -> Option<Vec<Grant>> {
-    let grant = |kind, uri: Option<&str>, permission| {
-        let id = uri.is_none().then(|| OWNER.to_owned());
-        let grantee = Grantee {
-            type_: Type::from_static(kind),
-            uri: uri.map(Into::into),
-            display_name: id.clone(),
-            id,
-            email_address: None,
-        };
-        Grant { grantee: Some(grantee), permission: Some(Permission::from_static(permission)) }
-    };
-    let groups =
-        group_grants(acl).iter().map(|&(group, permission)| grant(Type::GROUP, Some(group), permission));
-    let owner = (acl != Acl::Empty).then(|| grant(Type::CANONICAL_USER, None, Permission::FULL_CONTROL));
-    Some(groups.chain(owner).collect())
-}
-
-/// A list of grants is accepted if it says the same as a canned ACL.
-fn requested(name: Option<&str>, policy: Option<AccessControlPolicy>) -> S3Result<Acl> {
-    let policy = match (name, policy) {
-        (Some(_), None) => return canned(name),
-        (None, Some(policy)) => policy,
-        _ => return Err(s3_error!(InvalidRequest, "give either x-amz-acl or an access control policy")),
-    };
-    let is_owner =
-        |grant: &&Grant| grant.grantee.as_ref().is_some_and(|grantee| grantee.id.as_deref() == Some(OWNER));
-    let others = policy.grants.iter().flatten().filter(|grant| !is_owner(grant)).map(|grant| {
-        let group = grant.grantee.as_ref().and_then(|grantee| grantee.uri.as_deref());
-        (group.unwrap_or_default(), grant.permission.as_ref().map_or("", Permission::as_str))
-    });
-    let others = Vec::from_iter(std::collections::BTreeSet::from_iter(others));
-    let same = [Acl::Private, Acl::PublicRead, Acl::PublicReadWrite, Acl::AuthenticatedRead]
-        .into_iter()
-        .find(|&acl| group_grants(acl) == others);
-    same.ok_or_else(|| unsupported("grants other than canned ACLs"))
+    fn list(&self, owner: AccountId, bucket: &Bucket) -> S3Result<AccessList> {
+        if bucket.has_acls_off() {
+            return Err(acls_are_off());
+        }
+        if self
+            .owner
+            .as_ref()
+            .is_some_and(|named| !named.is_empty() && AccountId::parse(named) != Some(owner))
+        {
+            return Err(s3_error!(
+                AccessDenied,
+                "an ACL cannot change the owner, which is {}",
+                owner.canonical()
+            ));
+        }
+        self.requested.list(owner, bucket)
+    }
 }
 
 impl Gateway {
-    pub(super) async fn bucket_acl(&self, input: GetBucketAclInput) -> S3Result<GetBucketAclOutput> {
-        Ok(GetBucketAclOutput {
-            grants: grants(self.objects.bucket(&input.bucket).await?.acl),
-            owner: Some(owner()),
+    pub(super) fn bucket_acl(&self, permit: &Permit) -> GetBucketAclOutput {
+        let (list, directory) = (permit.bucket().access_list(), &permit.directory);
+        GetBucketAclOutput {
+            grants: Some(grants(&list, directory)),
+            owner: Some(owner(list.owner, directory)),
+        }
+    }
+
+    pub(super) async fn set_bucket_acl(&self, request: S3Request<PutBucketAclInput>) -> S3Result {
+        let permit = Permit::of(&request);
+        let replacement = Replacement::new(&request.headers, request.input.access_control_policy, &permit)?;
+        self.amend_bucket(&permit, |bucket| {
+            (bucket.acl, bucket.full_acl) = replacement.list(bucket.owner(), bucket)?.into_stored();
+            Ok(())
         })
+        .await
     }
 
-    pub(super) async fn set_bucket_acl(&self, input: PutBucketAclInput) -> S3Result<PutBucketAclOutput> {
-        let policy = input.access_control_policy;
-        let is_empty = policy.as_ref().is_some_and(|policy| policy.grants.as_ref().is_none_or(Vec::is_empty));
-        let acl = requested(input.acl.as_ref().map(BucketCannedACL::as_str), policy)?;
-        let acl = if is_empty { Acl::Empty } else { acl };
-        self.objects.amend_bucket(&input.bucket, |bucket| bucket.acl = acl).await?;
-        Ok(PutBucketAclOutput {})
-    }
-
-    pub(super) async fn object_acl(&self, input: GetObjectAclInput) -> S3Result<GetObjectAclOutput> {
-        let object =
-            self.objects.head(&object_name(input.bucket, input.key, input.version_id.as_deref())?).await?;
-        Ok(GetObjectAclOutput {
-            grants: grants(object.attributes.acl),
-            owner: Some(owner()),
+    pub(super) fn object_acl(&self, permit: &Permit) -> GetObjectAclOutput {
+        let (list, directory) = (permit.bucket().access_list_of(&permit.object().object), &permit.directory);
+        GetObjectAclOutput {
+            grants: Some(grants(&list, directory)),
+            owner: Some(owner(list.owner, directory)),
             ..Default::default()
-        })
+        }
     }
 
-    pub(super) async fn set_object_acl(&self, input: PutObjectAclInput) -> S3Result<PutObjectAclOutput> {
-        let acl = requested(input.acl.as_ref().map(ObjectCannedACL::as_str), input.access_control_policy)?;
-        let change = |object: &mut Object| {
-            object.attributes.acl = acl;
+    pub(super) async fn set_object_acl(&self, request: S3Request<PutObjectAclInput>) -> S3Result {
+        let (permit, input) = (Permit::of(&request), request.input);
+        let replacement = Replacement::new(&request.headers, input.access_control_policy, &permit)?;
+        let change = |object: &mut Object| -> S3Result {
+            permit.check_again(object)?;
+            let list = replacement.list(permit.bucket().access_list_of(object).owner, permit.bucket())?;
+            (object.attributes.acl, object.full_acl) = list.into_stored();
             Ok(())
         };
         self.objects
             .amend(&object_name(input.bucket, input.key, input.version_id.as_deref())?, change)
-            .await?;
-        Ok(PutObjectAclOutput::default())
+            .await
+            .map(drop)
     }
+
+    pub(super) fn ownership_controls(&self, permit: &Permit) -> S3Result<GetBucketOwnershipControlsOutput> {
+        let found = OWNERSHIPS
+            .into_iter()
+            .find(|(_, ownership)| Some(*ownership) == permit.bucket().object_ownership);
+        let (name, _) = found.ok_or_else(|| super::absent("OwnershipControlsNotFoundError"))?;
+        let rules = vec![OwnershipControlsRule { object_ownership: dto::ObjectOwnership::from_static(name) }];
+        Ok(GetBucketOwnershipControlsOutput { ownership_controls: Some(OwnershipControls { rules }) })
+    }
+
+    pub(super) async fn set_ownership_controls(
+        &self,
+        permit: &Permit,
+        controls: Option<&OwnershipControls>,
+    ) -> S3Result {
+        let name = match controls.map(|controls| &controls.rules[..]) {
+            None => None,
+            Some([rule]) => Some(&rule.object_ownership),
+            Some(_) => return Err(s3_error!(MalformedXML, "ownership controls have one rule")),
+        };
+        self.amend_bucket(permit, |bucket| set_ownership(bucket, name)).await
+    }
+}
+
+pub(super) fn set_ownership(bucket: &mut Bucket, name: Option<&dto::ObjectOwnership>) -> S3Result {
+    let find = |name: &dto::ObjectOwnership| {
+        let found =
+            OWNERSHIPS.into_iter().find(|(known, _)| *known == name.as_str()).map(|(_, ownership)| ownership);
+        found.ok_or_else(|| {
+            invalid_argument(
+                "ObjectOwnership",
+                "must be ObjectWriter, BucketOwnerPreferred or BucketOwnerEnforced",
+            )
+        })
+    };
+    bucket.object_ownership = name.map(find).transpose()?;
+    if bucket.has_acls_off() && bucket.access_list().grants_to_others() {
+        let reason = "ACLs cannot be turned off while the bucket's own ACL grants anything to others";
+        return Err(custom("InvalidBucketAclWithObjectOwnership", StatusCode::BAD_REQUEST, reason));
+    }
+    Ok(())
 }

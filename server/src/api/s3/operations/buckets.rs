@@ -8,12 +8,16 @@ use http::{HeaderMap, HeaderValue};
 use s3s::dto::{self, *};
 use s3s::{S3Request, S3Response, S3Result, s3_error};
 
+use super::acl::set_ownership;
 use super::{Gateway, REGION, timestamp};
+use crate::access::CallerKind;
+use crate::api::s3::authorizer::Permit;
 use crate::api::s3::wire::attributes::requested_code;
 use crate::api::s3::wire::errors::unsupported;
 use crate::api::s3::wire::request::Extras;
 use crate::api::s3::wire::{acl, tags};
-use crate::catalog::records::Bucket;
+use crate::catalog::records::{Acl, Bucket};
+use crate::objects::ObjectError;
 
 const MAX_BUCKETS_PER_PAGE: i32 = 10_000;
 const MAX_REGION_BYTES: usize = 64;
@@ -25,29 +29,35 @@ impl Gateway {
         request: S3Request<CreateBucketInput>,
     ) -> S3Result<CreateBucketOutput> {
         let tags = tags::of_new_bucket(&Extras::of(&request).document)?;
-        let input = request.input;
+        let (permit, input) = (Permit::of(&request), request.input);
         let region = requested_region(input.create_bucket_configuration.unwrap_or_default())?;
-        let acl = acl::canned(input.acl.as_ref().map(BucketCannedACL::as_str))?;
-        let code = match requested_code(&request.headers)? {
+        let (owner, mut bucket) =
+            (permit.caller.home(), Bucket { created_ms: now_ms(), tags, region, ..Bucket::default() });
+        let requested = acl::Requested::of(&request.headers, None, &permit.directory)?;
+        // The canned ACLs that favour a bucket's owner mean nothing on the bucket itself.
+        let requested = requested.filter(|requested| !matches!(requested, acl::Requested::ForBucketOwner(_)));
+        let list = requested.unwrap_or(acl::Requested::Canned(Acl::Private)).list(owner, &bucket)?;
+        (bucket.acl, bucket.full_acl) = list.into_stored();
+        set_ownership(&mut bucket, input.object_ownership.as_ref())?;
+        bucket.code = match requested_code(&request.headers)? {
             Some(spec) => Some(self.objects.codes().requested(&spec).await?.id),
             None => None,
         };
-        self.objects
-            .create_bucket(
-                &input.bucket,
-                &Bucket { created_ms: now_ms(), code, acl, cors: Vec::new(), tags, region },
-            )
-            .await?;
+        match self.objects.create_bucket(&input.bucket, &bucket).await {
+            Err(ObjectError::BucketExists)
+                if self.objects.bucket(&input.bucket).await.is_ok_and(|other| other.owner() != owner) =>
+            {
+                return Err(s3_error!(BucketAlreadyExists, "another account has a bucket of this name"));
+            }
+            outcome => outcome?,
+        }
         Ok(CreateBucketOutput { location: Some(format!("/{}", input.bucket)) })
     }
 
     /// Names the bucket's code, if it has one of its own.
-    pub(super) async fn describe_bucket(
-        &self,
-        input: HeadBucketInput,
-    ) -> S3Result<S3Response<HeadBucketOutput>> {
+    pub(super) async fn describe_bucket(&self, permit: &Permit) -> S3Result<S3Response<HeadBucketOutput>> {
         let mut headers = HeaderMap::new();
-        let bucket = self.objects.bucket(&input.bucket).await?;
+        let bucket = permit.bucket();
         if let Some(code) = bucket.code {
             let spec = HeaderValue::try_from(&self.objects.codes().get(code).await?.spec);
             headers.extend(spec.map(|spec| (http::HeaderName::from_static(CODE_HEADER), spec)));
@@ -58,17 +68,20 @@ impl Gateway {
         ))
     }
 
-    pub(super) async fn location(&self, input: GetBucketLocationInput) -> S3Result<GetBucketLocationOutput> {
-        let region = self.objects.bucket(&input.bucket).await?.region;
-        Ok(GetBucketLocationOutput { location_constraint: region.map(Into::into) })
+    pub(super) fn location(&self, permit: &Permit) -> GetBucketLocationOutput {
+        GetBucketLocationOutput { location_constraint: permit.bucket().region.clone().map(Into::into) }
     }
 
-    pub(super) async fn remove_bucket(&self, input: DeleteBucketInput) -> S3Result<DeleteBucketOutput> {
-        self.objects.delete_bucket(&input.bucket).await?;
-        Ok(DeleteBucketOutput {})
+    pub(super) async fn remove_bucket(&self, input: DeleteBucketInput) -> S3Result {
+        Ok(self.objects.delete_bucket(&input.bucket).await?)
     }
 
-    pub(super) async fn all_buckets(&self, input: ListBucketsInput) -> S3Result<ListBucketsOutput> {
+    /// Those of the caller's account. The administrator sees every account's.
+    pub(super) async fn all_buckets(
+        &self,
+        permit: &Permit,
+        input: ListBucketsInput,
+    ) -> S3Result<ListBucketsOutput> {
         let limit = match input.max_buckets.unwrap_or(MAX_BUCKETS_PER_PAGE) {
             limit @ 1..=MAX_BUCKETS_PER_PAGE => limit as usize,
             _ => {
@@ -83,6 +96,8 @@ impl Gateway {
         let region = input.bucket_region.as_deref().filter(|region| !region.is_empty());
         let rows = self.objects.buckets(prefix, &after);
         let rows = rows.try_filter(|row| ready(region.is_none_or(|region| row.record.region() == region)));
+        let (account, sees_all) = (permit.caller.home(), permit.caller.kind == CallerKind::Administrator);
+        let rows = rows.try_filter(|row| ready(sees_all || row.record.owner() == account));
         let mut rows: Vec<_> = rows.take(limit + 1).try_collect().await?;
         let continuation_token = (rows.len() > limit).then(|| rows[limit - 1].key.clone());
         rows.truncate(limit);
@@ -94,7 +109,7 @@ impl Gateway {
         Ok(ListBucketsOutput {
             buckets: Some(buckets.collect()),
             continuation_token,
-            owner: Some(acl::owner()),
+            owner: Some(acl::owner(account, &permit.directory)),
             prefix: input.prefix,
         })
     }

@@ -1,10 +1,11 @@
-//! Gets, sets and deletes a bucket's CORS rules. The middleware applies them.
+//! Gets and sets a bucket's CORS rules. The middleware applies them.
 
 use http::HeaderValue;
 use s3s::dto::*;
 use s3s::{S3Result, s3_error};
 
 use super::Gateway;
+use crate::api::s3::authorizer::Permit;
 use crate::catalog::records::CorsRule;
 
 const MAX_RULES: usize = 100;
@@ -12,8 +13,8 @@ const MAX_RULES_BYTES: usize = 64 << 10;
 const METHODS: [&str; 6] = ["GET", "HEAD", "PUT", "POST", "DELETE", "PATCH"];
 
 impl Gateway {
-    pub(super) async fn cors_rules(&self, input: GetBucketCorsInput) -> S3Result<GetBucketCorsOutput> {
-        let rules = self.objects.bucket(&input.bucket).await?.cors;
+    pub(super) fn cors_rules(&self, permit: &Permit) -> S3Result<GetBucketCorsOutput> {
+        let rules = permit.bucket().cors.clone();
         if rules.is_empty() {
             return Err(s3_error!(NoSuchCORSConfiguration, "the bucket has no CORS rules"));
         }
@@ -28,7 +29,7 @@ impl Gateway {
         Ok(GetBucketCorsOutput { cors_rules: Some(rules.collect()) })
     }
 
-    pub(super) async fn set_cors_rules(&self, input: PutBucketCorsInput) -> S3Result<PutBucketCorsOutput> {
+    pub(super) async fn set_cors_rules(&self, permit: &Permit, input: PutBucketCorsInput) -> S3Result {
         let rules = Vec::from_iter(input.cors_configuration.cors_rules.into_iter().map(|rule| CorsRule {
             id: rule.id,
             origins: rule.allowed_origins,
@@ -64,15 +65,6 @@ impl Gateway {
                 "an origin or a header in a CORS rule is plain text with at most one *"
             ));
         }
-        self.objects.amend_bucket(&input.bucket, |bucket| bucket.cors.clone_from(&rules)).await?;
-        Ok(PutBucketCorsOutput {})
-    }
-
-    pub(super) async fn clear_cors_rules(
-        &self,
-        input: DeleteBucketCorsInput,
-    ) -> S3Result<DeleteBucketCorsOutput> {
-        self.objects.amend_bucket(&input.bucket, |bucket| bucket.cors.clear()).await?;
-        Ok(DeleteBucketCorsOutput {})
+        self.set_in_bucket(permit, |bucket| bucket.cors.clone_from(&rules)).await
     }
 }

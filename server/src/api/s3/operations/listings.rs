@@ -4,11 +4,13 @@ use base64_simd::URL_SAFE_NO_PAD as BASE64;
 use s3s::dto::{self, *};
 use s3s::{S3Result, s3_error};
 
-use super::{Gateway, NULL_VERSION, timestamp};
+use super::{Gateway, timestamp};
+use crate::api::s3::authorizer::Permit;
 use crate::api::s3::wire::query::encode_path;
+use crate::api::s3::wire::request::NULL_VERSION;
 use crate::api::s3::wire::{acl, conditions};
 use crate::catalog::Row;
-use crate::catalog::records::Object;
+use crate::catalog::records::{Object, Upload};
 use crate::objects::{Listing, Page};
 
 const MAX_PAGE: i32 = 1000;
@@ -73,7 +75,7 @@ impl Request {
         Some(page.folders.iter().map(|folder| CommonPrefix { prefix: Some(self.encode(folder)) }).collect())
     }
 
-    fn describe(&self, row: &Row<Object>, with_owner: bool) -> dto::Object {
+    fn describe(&self, row: &Row<Object>, permit: &Permit, with_owner: bool) -> dto::Object {
         let (object, checksum) = (&row.record, row.record.checksum.as_ref());
         dto::Object {
             key: Some(self.encode(&row.key.key)),
@@ -83,19 +85,24 @@ impl Request {
             storage_class: Some(object.attributes.storage_class().into()),
             checksum_algorithm: checksum.map(|checksum| vec![checksum.kind.algorithm.dto()]),
             checksum_type: checksum.map(|checksum| checksum.kind.dto()),
-            owner: with_owner.then(acl::owner),
+            owner: with_owner
+                .then(|| acl::owner(permit.bucket().access_list_of(object).owner, &permit.directory)),
             restore_status: None,
         }
     }
 }
 
 impl Gateway {
-    pub(super) async fn list_v1(&self, input: ListObjectsInput) -> S3Result<ListObjectsOutput> {
+    pub(super) async fn list_v1(
+        &self,
+        permit: &Permit,
+        input: ListObjectsInput,
+    ) -> S3Result<ListObjectsOutput> {
         let request =
             Request::new(input.bucket, input.prefix, input.delimiter, input.max_keys, input.encoding_type)?;
         let page = self
             .objects
-            .list(&request.after(input.marker.as_deref()), |row| request.describe(&row, true))
+            .list(&request.after(input.marker.as_deref()), |row| request.describe(&row, permit, true))
             .await?;
         Ok(ListObjectsOutput {
             prefix: Some(request.encode(&request.prefix)),
@@ -112,7 +119,11 @@ impl Gateway {
         })
     }
 
-    pub(super) async fn list_v2(&self, input: ListObjectsV2Input) -> S3Result<ListObjectsV2Output> {
+    pub(super) async fn list_v2(
+        &self,
+        permit: &Permit,
+        input: ListObjectsV2Input,
+    ) -> S3Result<ListObjectsV2Output> {
         let request =
             Request::new(input.bucket, input.prefix, input.delimiter, input.max_keys, input.encoding_type)?;
         let resumed = input.continuation_token.as_ref().filter(|token| !token.is_empty()).map(|token| {
@@ -125,7 +136,7 @@ impl Gateway {
         let with_owner = input.fetch_owner == Some(true);
         let page = self
             .objects
-            .list(&request.after(after.as_deref()), |row| request.describe(&row, with_owner))
+            .list(&request.after(after.as_deref()), |row| request.describe(&row, permit, with_owner))
             .await?;
         Ok(ListObjectsV2Output {
             prefix: Some(request.encode(&request.prefix)),
@@ -146,6 +157,7 @@ impl Gateway {
 
     pub(super) async fn list_versions(
         &self,
+        permit: &Permit,
         input: ListObjectVersionsInput,
     ) -> S3Result<ListObjectVersionsOutput> {
         let request =
@@ -153,7 +165,7 @@ impl Gateway {
         let version = |row: Row<Object>| {
             let dto::Object {
                 key, size, e_tag, last_modified, checksum_algorithm, checksum_type, owner, ..
-            } = request.describe(&row, true);
+            } = request.describe(&row, permit, true);
             ObjectVersion {
                 version_id: Some(NULL_VERSION.into()),
                 is_latest: Some(true),
@@ -188,6 +200,7 @@ impl Gateway {
 
     pub(super) async fn list_uploads(
         &self,
+        permit: &Permit,
         input: ListMultipartUploadsInput,
     ) -> S3Result<ListMultipartUploadsOutput> {
         let request = Request::new(
@@ -205,13 +218,15 @@ impl Gateway {
         let page =
             self.objects.list_uploads(&request.after(input.key_marker.as_deref()), after_upload).await?;
         let last = page.entries.last().filter(|row| Some(&row.key.0.key) == page.next_after.as_ref());
+        let owner_of =
+            |upload: &Upload| permit.bucket().access_list_within(&upload.attributes, &upload.full_acl).owner;
         let uploads =
             page.entries.iter().map(|Row { key: (name, id), record: upload, .. }| MultipartUpload {
                 key: Some(request.encode(&name.key)),
                 upload_id: Some(id.to_string()),
                 initiated: Some(timestamp(upload.started_ms)),
-                initiator: Some(acl::initiator()),
-                owner: Some(acl::owner()),
+                initiator: Some(acl::initiator(owner_of(upload), &permit.directory)),
+                owner: Some(acl::owner(owner_of(upload), &permit.directory)),
                 storage_class: Some(upload.attributes.storage_class().into()),
                 checksum_algorithm: upload.checksum.map(|kind| kind.algorithm.dto()),
                 checksum_type: upload.checksum.map(|kind| kind.dto()),

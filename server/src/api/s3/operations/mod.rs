@@ -1,15 +1,17 @@
 //! What each of S3's operations means, in one file for each family of them.
 //!
 //! To add an operation, give it a row in `table.rs`, and write its method in the file of its family. The method reads
-//! s3s's input, calls [`Objects`], and builds s3s's output. If unsigned requests may use it, add it to `authorizer.rs`.
+//! s3s's input, calls [`Objects`], and builds s3s's output. It is refused until `authorizer/rules.rs` says what it needs.
 
 mod acl;
 mod buckets;
 mod cors;
 mod deletes;
+mod encryption;
 mod listings;
 mod multipart;
 mod patches;
+mod policies;
 mod reads;
 mod table;
 mod tagging;
@@ -20,24 +22,25 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use fano_daemon::metrics::Registry;
 use fano_protocol::UploadId;
+use futures::future::Either;
 use prometheus::IntCounter;
 use s3s::auth::SimpleAuth;
 use s3s::dto::Timestamp;
 use s3s::service::{S3Service, S3ServiceBuilder};
-use s3s::{S3Result, s3_error};
+use s3s::{S3Error, S3Result};
 
 use self::patches::PatchRoute;
-use super::authorizer::Authorizer;
+use super::authorizer::{Authorizer, Permit};
+use super::wire::errors;
 use super::wire::incoming::{Digests, Incoming};
 use crate::catalog::Codec;
-use crate::catalog::records::{ObjectName, Part};
+use crate::catalog::records::{Bucket, Encryption, EncryptionMethod, Part, encrypted_bytes};
 use crate::commit::Staged;
+use crate::encryption::DataKey;
 use crate::objects::Objects;
 use crate::runtime::MemoryBudget;
 
 const REGION: &str = "us-east-1";
-/// This is the id of the only version of an object in a bucket without versioning.
-const NULL_VERSION: &str = "null";
 const MAX_PARTS_PER_PAGE: i32 = 1000;
 
 /// Carries out the operations.
@@ -47,6 +50,14 @@ pub struct Gateway {
     memory: MemoryBudget,
     patches: IntCounter,
     patched_bytes: IntCounter,
+}
+
+/// Where a body goes, and how.
+struct Sink<'a> {
+    /// The upload and the number of a part, or `None` for a whole object.
+    part: Option<(UploadId, u16)>,
+    codec: &'a Arc<Codec>,
+    encryption: Option<(&'a Encryption, &'a DataKey)>,
 }
 
 /// A body whose shards are durable, and that is as its request said.
@@ -78,32 +89,50 @@ impl Gateway {
         service.build()
     }
 
-    /// Streams a body to the nodes as a new part of `upload` or else as a whole object, and checks it on the way.
+    /// Streams a body to the nodes, and checks it and encrypts it on the way.
     async fn receive(
         &self,
-        upload: Option<UploadId>,
-        codec: &Arc<Codec>,
+        Sink { part, codec, encryption }: Sink<'_>,
         incoming: Incoming,
         max_bytes: u64,
     ) -> S3Result<Received> {
-        let length = incoming.claims.length;
-        let mut body = incoming.verified(max_bytes)?;
-        let staged = match upload {
-            Some(upload) => self.objects.stage_part(upload, codec, length, &mut body).await?,
-            None => self.objects.stage(codec, length, &mut body).await?,
+        let ((upload, number), length) = (part.unzip(), incoming.claims.length);
+        let mut plain = incoming.verified(max_bytes)?;
+        let (length, body) = match encryption {
+            Some((_, key)) => {
+                (length.map(encrypted_bytes), Either::Left(key.encrypt(number.unwrap_or(0), &mut plain)))
+            }
+            None => (length, Either::Right(&mut plain)),
         };
-        Ok(Received { staged, digests: body.into_digests().expect("the writer reads the body to its end") })
+        let staged = match upload {
+            Some(upload) => self.objects.stage_part(upload, codec, length, body).await?,
+            None => self.objects.stage(codec, length, body).await?,
+        };
+        let mut digests = plain.into_digests().expect("the writer reads the body to its end");
+        if let Some((Encryption { method: EncryptionMethod::Customer, .. }, key)) = encryption {
+            digests.md5 = key.disguise(digests.md5);
+        }
+        Ok(Received { staged, digests })
+    }
+
+    /// Changes the bucket that the permit is for, unless `change` objects to it as it is by then.
+    async fn amend_bucket(&self, permit: &Permit, change: impl Fn(&mut Bucket) -> S3Result) -> S3Result {
+        let change = |bucket: &mut Bucket| permit.check_is_same(bucket).and_then(|()| change(bucket));
+        self.objects.amend_bucket(permit.known_bucket().name(), change).await
+    }
+
+    async fn set_in_bucket(&self, permit: &Permit, set: impl Fn(&mut Bucket)) -> S3Result {
+        let change = |bucket: &mut Bucket| {
+            set(bucket);
+            Ok(())
+        };
+        self.amend_bucket(permit, change).await
     }
 }
 
-/// The name of an object. A version id may only name the one version that the object has.
-fn object_name(bucket: String, key: String, version_id: Option<&str>) -> S3Result<ObjectName> {
-    match version_id {
-        None | Some(NULL_VERSION) => Ok(ObjectName { bucket, key }),
-        Some(_) => {
-            Err(s3_error!(InvalidArgument, "buckets have no versioning, so the only version id is `null`"))
-        }
-    }
+/// What S3 says of a setting that the bucket does not have.
+fn absent(code: &'static str) -> S3Error {
+    errors::custom(code, http::StatusCode::NOT_FOUND, "the bucket has no such configuration")
 }
 
 fn parts_per_page(asked: Option<i32>) -> i32 {

@@ -6,19 +6,22 @@ use std::ops::Range;
 use fano_protocol::{UploadId, now_ms};
 use hex_simd::AsciiCase;
 use s3s::dto::{self, *};
-use s3s::{S3Request, S3Result, s3_error};
+use s3s::{S3Request, S3Response, S3Result, s3_error};
 
-use super::{Gateway, parts_per_page, timestamp};
-use crate::api::s3::wire::attributes::{requested_code, requested_etag};
+use super::writes::Description;
+use super::{Gateway, Sink, parts_per_page, timestamp};
+use crate::api::s3::authorizer::Permit;
+use crate::api::s3::wire::attributes::requested_etag;
 use crate::api::s3::wire::checksums::{Shown, checksum_fields, with_checksum};
 use crate::api::s3::wire::conditions::{self, WriteConditions};
 use crate::api::s3::wire::errors::Detailed;
 use crate::api::s3::wire::incoming::Incoming;
 use crate::api::s3::wire::request::Extras;
-use crate::api::s3::wire::{acl, ranges};
+use crate::api::s3::wire::{acl, encryption, ranges};
 use crate::catalog::records::{
-    Algorithm, Attributes, ChecksumKind, Object, ObjectName, Part, Upload, UploadName, UploadedPart,
+    Algorithm, ChecksumKind, Object, ObjectName, Part, Upload, UploadName, UploadedPart,
 };
+use crate::encryption::DataKey;
 use crate::objects::{MAX_OBJECT_BYTES, MAX_PARTS, ObjectError};
 
 const MIN_PART_BYTES: u64 = 5 << 20;
@@ -47,10 +50,11 @@ fn part_checksum(part: &UploadedPart) -> Shown<'_> {
 impl Gateway {
     pub(super) async fn start_upload(
         &self,
+        permit: &Permit,
         request: S3Request<CreateMultipartUploadInput>,
-    ) -> S3Result<CreateMultipartUploadOutput> {
-        let attributes = Attributes::from_headers(&request.headers)?;
-        let input = request.input;
+    ) -> S3Result<S3Response<CreateMultipartUploadOutput>> {
+        let (input, headers) = (request.input, &request.headers);
+        let Description { attributes, full_acl } = Description::of(headers, permit)?;
         let checksum = match (&input.checksum_algorithm, &input.checksum_type) {
             (Some(name), kind) => {
                 Some(ChecksumKind::of_multipart(Algorithm::named(name.as_str())?, kind.as_ref())?)
@@ -60,68 +64,90 @@ impl Gateway {
             }
             (None, None) => None,
         };
-        let bucket = self.objects.bucket(&input.bucket).await?;
-        let code =
-            self.objects.codes().for_object(&bucket, requested_code(&request.headers)?.as_ref()).await?.id;
+        let code = self.codec_for(permit, headers).await?.id;
+        let (encryption, _) = self.new_key(permit.bucket(), headers).await?;
         let name = (ObjectName { bucket: input.bucket, key: input.key }, UploadId::random());
-        self.objects
-            .start_upload(&name, &Upload { started_ms: now_ms(), code, checksum, attributes })
-            .await?;
-        Ok(CreateMultipartUploadOutput {
+        let upload = Upload {
+            started_ms: now_ms(),
+            code,
+            checksum,
+            attributes,
+            full_acl,
+            encryption,
+            settings: permit.settings.clone(),
+        };
+        self.objects.start_upload(&name, &upload).await?;
+        let output = CreateMultipartUploadOutput {
             bucket: Some(name.0.bucket),
             key: Some(name.0.key),
             upload_id: Some(name.1.to_string()),
             checksum_algorithm: checksum.map(|kind| kind.algorithm.dto()),
             checksum_type: checksum.map(ChecksumKind::dto),
             ..Default::default()
-        })
+        };
+        Ok(S3Response::with_headers(output, encryption::describe(&upload.encryption, headers)))
     }
 
-    pub(super) async fn put_part(&self, request: S3Request<UploadPartInput>) -> S3Result<UploadPartOutput> {
-        let (incoming, input) = (Incoming::of_request(&request)?, request.input);
+    pub(super) async fn put_part(
+        &self,
+        permit: &Permit,
+        request: S3Request<UploadPartInput>,
+    ) -> S3Result<S3Response<UploadPartOutput>> {
+        let (incoming, input, headers) = (Incoming::of_request(&request)?, request.input, &request.headers);
         let (name, number) =
             (upload_name(&input.bucket, &input.key, &input.upload_id)?, part_number(input.part_number)?);
-        let part = self.store_part(&name, &self.objects.upload(&name).await?, number, incoming).await?;
-        Ok(with_checksum!(
-            part_checksum(&part),
-            UploadPartOutput { e_tag: part_etag(&part), ..Default::default() }
-        ))
+        let upload = self.objects.upload(&name).await?;
+        let key = self.unlock(&upload.encryption, headers)?;
+        let part = self.store_part(permit, (&name, &upload, key), number, incoming).await?;
+        let output = UploadPartOutput { e_tag: part_etag(&part), ..Default::default() };
+        let output = with_checksum!(part_checksum(&part), output);
+        Ok(S3Response::with_headers(output, encryption::describe(&upload.encryption, headers)))
     }
 
     pub(super) async fn copy_part(
         &self,
+        permit: &Permit,
         request: S3Request<UploadPartCopyInput>,
-    ) -> S3Result<UploadPartCopyOutput> {
-        let input = request.input;
+    ) -> S3Result<S3Response<UploadPartCopyOutput>> {
+        let (input, headers) = (request.input, &request.headers);
         let (name, number) =
             (upload_name(&input.bucket, &input.key, &input.upload_id)?, part_number(input.part_number)?);
-        let upload = self.objects.upload(&name).await?;
-        let (_, source) = self.open_source(input.copy_source, &request.headers).await?;
+        let (upload, (_, source)) = (self.objects.upload(&name).await?, permit.source());
+        let (key, source_key) =
+            (self.unlock(&upload.encryption, headers)?, self.admit_source(source, headers)?);
         let range = source_range(input.copy_source_range.as_deref(), source.object.bytes())?;
-        let incoming =
-            Incoming::copy(self.objects.read(&source, range.clone()).await?, range.end - range.start, None);
-        let part = self.store_part(&name, &upload, number, incoming).await?;
+        let incoming = self.read_source(source, source_key, range, None).await?;
+        let part = self.store_part(permit, (&name, &upload, key), number, incoming).await?;
         let result = CopyPartResult {
             e_tag: part_etag(&part),
             last_modified: Some(timestamp(part.modified_ms)),
             ..Default::default()
         };
-        Ok(UploadPartCopyOutput {
+        let output = UploadPartCopyOutput {
             copy_part_result: Some(with_checksum!(part_checksum(&part), result)),
             ..Default::default()
-        })
+        };
+        Ok(S3Response::with_headers(output, encryption::describe(&upload.encryption, headers)))
     }
 
     async fn store_part(
         &self,
-        name: &UploadName,
-        upload: &Upload,
+        permit: &Permit,
+        (name, upload, key): (&UploadName, &Upload, Option<DataKey>),
         number: u16,
         mut incoming: Incoming,
     ) -> S3Result<UploadedPart> {
         upload.checksum.iter().try_for_each(|kind| incoming.claims.compute(kind.algorithm))?;
+        self.objects.check_quota(permit.known_bucket(), &name.0, incoming.claims.length.unwrap_or(0)).await?;
         let codec = self.objects.codes().get(upload.code).await?;
-        let received = self.receive(Some(name.1), &codec, incoming, MAX_PART_BYTES).await?;
+        let encryption = upload.encryption.as_ref().zip(key.as_ref());
+        let received = self
+            .receive(
+                Sink { part: Some((name.1, number)), codec: &codec, encryption },
+                incoming,
+                MAX_PART_BYTES,
+            )
+            .await?;
         let part =
             UploadedPart { part: received.part(number), md5: received.digests.md5, modified_ms: now_ms() };
         self.objects.add_part(name, &part, &received.staged).await?;
@@ -131,7 +157,7 @@ impl Gateway {
     pub(super) async fn complete(
         &self,
         request: S3Request<CompleteMultipartUploadInput>,
-    ) -> S3Result<CompleteMultipartUploadOutput> {
+    ) -> S3Result<S3Response<CompleteMultipartUploadOutput>> {
         let (input, conditions) = (&request.input, WriteConditions::new(&request.headers));
         let name = upload_name(&input.bucket, &input.key, &input.upload_id)?;
         let listed =
@@ -161,7 +187,9 @@ impl Gateway {
             checksum_type: object.checksum.as_ref().map(|checksum| checksum.kind.dto()),
             ..Default::default()
         };
-        Ok(with_checksum!(object.checksum.as_ref().map(|checksum| (checksum, object.parts.len())), output))
+        let output =
+            with_checksum!(object.checksum.as_ref().map(|checksum| (checksum, object.parts.len())), output);
+        Ok(S3Response::with_headers(output, encryption::describe(&object.encryption, &request.headers)))
     }
 
     async fn assemble(
@@ -173,7 +201,7 @@ impl Gateway {
         conditions: &WriteConditions,
     ) -> S3Result<Object> {
         let upload = self.objects.upload(name).await?;
-        let parts = match_parts(listed, self.objects.parts(name.1, 0, MAX_PARTS.into()).await?)?;
+        let parts = match_parts(&upload, listed, self.objects.parts(name.1, 0, MAX_PARTS.into()).await?)?;
         let claimed = Algorithm::ALL
             .into_iter()
             .zip(checksum_fields!(input))
@@ -185,7 +213,7 @@ impl Gateway {
             }
             (kind, _) => kind,
         };
-        let checksum = kind.and_then(|kind| kind.combine(&parts));
+        let checksum = kind.and_then(|kind| kind.combine(&parts, |part| upload.bytes_of(part)));
         for (algorithm, value) in claimed {
             let same_type =
                 |kind: ChecksumKind| input.checksum_type.as_ref().is_none_or(|named| *named == kind.dto());
@@ -208,6 +236,8 @@ impl Gateway {
             parts,
             patched: Default::default(),
             slot: None,
+            full_acl: upload.full_acl,
+            encryption: upload.encryption,
         };
         if object.bytes() > MAX_OBJECT_BYTES {
             return Err(ObjectError::TooLarge.into());
@@ -238,7 +268,11 @@ impl Gateway {
         Ok(AbortMultipartUploadOutput::default())
     }
 
-    pub(super) async fn uploaded_parts(&self, input: ListPartsInput) -> S3Result<ListPartsOutput> {
+    pub(super) async fn uploaded_parts(
+        &self,
+        permit: &Permit,
+        input: ListPartsInput,
+    ) -> S3Result<ListPartsOutput> {
         let name = upload_name(&input.bucket, &input.key, &input.upload_id)?;
         let upload = self.objects.upload(&name).await?;
         let limit = parts_per_page(input.max_parts);
@@ -247,13 +281,14 @@ impl Gateway {
         let parts = Vec::from_iter(found.iter().take(limit as usize).map(|part| {
             let output = dto::Part {
                 part_number: Some(part.part.number.into()),
-                size: Some(part.part.extent.bytes as i64),
+                size: Some(upload.bytes_of(&part.part) as i64),
                 e_tag: part_etag(part),
                 last_modified: Some(timestamp(part.modified_ms)),
                 ..Default::default()
             };
             with_checksum!(part_checksum(part), output)
         }));
+        let owner = permit.bucket().access_list_within(&upload.attributes, &upload.full_acl).owner;
         Ok(ListPartsOutput {
             bucket: Some(input.bucket),
             key: Some(input.key),
@@ -263,8 +298,8 @@ impl Gateway {
             is_truncated: Some(found.len() > parts.len()),
             next_part_number_marker: parts.last().and_then(|part| part.part_number),
             parts: Some(parts),
-            initiator: Some(acl::initiator()),
-            owner: Some(acl::owner()),
+            initiator: Some(acl::initiator(owner, &permit.directory)),
+            owner: Some(acl::owner(owner, &permit.directory)),
             storage_class: Some(upload.attributes.storage_class().into()),
             checksum_algorithm: upload.checksum.map(|kind| kind.algorithm.dto()),
             checksum_type: upload.checksum.map(ChecksumKind::dto),
@@ -280,7 +315,11 @@ fn multipart_etag(listed: &[CompletedPart]) -> String {
     format!("{}-{}", hex_simd::encode_to_string(digest, AsciiCase::Lower), listed.len())
 }
 
-fn match_parts(listed: &[CompletedPart], uploaded: Vec<UploadedPart>) -> S3Result<Vec<Part>> {
+fn match_parts(
+    upload: &Upload,
+    listed: &[CompletedPart],
+    uploaded: Vec<UploadedPart>,
+) -> S3Result<Vec<Part>> {
     if !listed.is_sorted_by(|a, b| a.part_number < b.part_number) {
         return Err(s3_error!(InvalidPartOrder, "the parts must be listed in ascending order, each once"));
     }
@@ -307,13 +346,13 @@ fn match_parts(listed: &[CompletedPart], uploaded: Vec<UploadedPart>) -> S3Resul
         })
     });
     let parts = parts.collect::<S3Result<Vec<_>>>()?;
-    match parts[..parts.len() - 1].iter().find(|part| part.extent.bytes < MIN_PART_BYTES) {
+    match parts[..parts.len() - 1].iter().find(|part| upload.bytes_of(part) < MIN_PART_BYTES) {
         Some(part) => Err(s3_error!(
             EntityTooSmall,
             "part {} has less than 5 MiB, which only the last part may",
             part.number
         )
-        .with("ProposedSize", part.extent.bytes)
+        .with("ProposedSize", upload.bytes_of(part))
         .with("MinSizeAllowed", MIN_PART_BYTES)
         .with("PartNumber", part.number)),
         None => Ok(parts),

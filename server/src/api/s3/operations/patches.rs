@@ -9,14 +9,18 @@ use s3s::route::S3Route;
 use s3s::{Body, S3Request, S3Response, S3Result, s3_error};
 
 use super::Gateway;
-use crate::api::s3::authorizer::{Administrator, Authorizer, check_route};
+use crate::api::s3::authorizer::{Authorizer, Permit};
 use crate::api::s3::wire::conditions::{self, WriteConditions};
+use crate::api::s3::wire::encryption;
 use crate::api::s3::wire::headers::header_text;
 use crate::api::s3::wire::incoming::Incoming;
 use crate::api::s3::wire::request::Extras;
 use crate::catalog::records::{Object, ObjectName};
+use crate::encryption::KeyError;
 use crate::objects::Patch;
 
+/// s3s does not know it, so it is named here.
+pub const OPERATION: &str = "PatchObject";
 /// A patch holds its own bytes, the old and the new bytes of a stripe, and their parity.
 const COPIES_IN_MEMORY: u64 = 4;
 
@@ -32,14 +36,11 @@ impl S3Route for PatchRoute {
     }
 
     async fn check_access(&self, request: &mut S3Request<Body>) -> S3Result {
-        let extras = Extras::of(request);
-        _ = extras.exchange.operation.set("PatchObject".into());
-        check_route("PatchObject", &request.method, &request.uri, &request.headers)?;
-        if extras.target.key.is_empty() {
+        if Extras::of(request).target.key.is_empty() {
             return Err(s3_error!(MethodNotAllowed, "only an object can be patched"));
         }
-        let is_known = extras.is_signed || request.extensions.get::<Administrator>().is_some();
-        self.authorizer.check_write(is_known, &extras.target.bucket).await
+        let S3Request { method, uri, headers, extensions, .. } = request;
+        self.authorizer.authorize(OPERATION, (method, uri), headers.clone(), extensions).await
     }
 
     async fn call(&self, request: S3Request<Body>) -> S3Result<S3Response<Body>> {
@@ -47,6 +48,7 @@ impl S3Route for PatchRoute {
         let (name, headers) = (&Extras::of(&request).target, &request.headers);
         let changes_more = |name: &&str| {
             name.starts_with("x-amz-meta-")
+                || name.starts_with("x-amz-grant-")
                 || [CODE_HEADER, ETAG_HEADER, "x-amz-tagging", "x-amz-acl", "x-amz-copy-source"]
                     .contains(name)
         };
@@ -64,9 +66,10 @@ impl S3Route for PatchRoute {
             ));
         }
         let object =
-            self.gateway.apply(name, offset, false, incoming, &WriteConditions::new(headers)).await?;
+            self.gateway.apply(&Permit::of(&request), name, offset, false, incoming, headers).await?;
 
-        let mut response = S3Response::new(Body::empty());
+        let mut response =
+            S3Response::with_headers(Body::empty(), encryption::describe(&object.encryption, headers));
         response
             .headers
             .extend(HeaderValue::try_from(format!("\"{}\"", object.etag)).map(|etag| (ETAG, etag)));
@@ -78,24 +81,27 @@ impl S3Route for PatchRoute {
 impl Gateway {
     pub(super) async fn append(
         &self,
+        permit: &Permit,
         name: &ObjectName,
         offset: i64,
         incoming: Incoming,
-        conditions: &WriteConditions,
-    ) -> S3Result<PutObjectOutput> {
+        headers: &HeaderMap,
+    ) -> S3Result<S3Response<PutObjectOutput>> {
         let object =
-            self.apply(name, offset.try_into().unwrap_or(u64::MAX), true, incoming, conditions).await?;
+            self.apply(permit, name, offset.try_into().unwrap_or(u64::MAX), true, incoming, headers).await?;
         let size = Some(object.bytes() as i64);
-        Ok(PutObjectOutput { e_tag: Some(conditions::etag(&object)), size, ..Default::default() })
+        let output = PutObjectOutput { e_tag: Some(conditions::etag(&object)), size, ..Default::default() };
+        Ok(S3Response::with_headers(output, encryption::describe(&object.encryption, headers)))
     }
 
     async fn apply(
         &self,
+        permit: &Permit,
         name: &ObjectName,
         offset: u64,
         is_append: bool,
         incoming: Incoming,
-        conditions: &WriteConditions,
+        headers: &HeaderMap,
     ) -> S3Result<Object> {
         let length = match incoming.claims.length {
             Some(length @ 1..=MAX_PATCH_BYTES) => length,
@@ -106,13 +112,22 @@ impl Gateway {
             }
             None => return Err(s3_error!(MissingContentLength, "an append must declare its length")),
         };
+        let (conditions, customer_key) = (WriteConditions::new(headers), encryption::customer_key(headers)?);
+        let method = encryption::requested_method(headers)?;
+        // A policy may insist on a method, so a request may name the object's own. Any other would be a false promise.
+        let condition = |object: Option<&Object>| {
+            let own = object.and_then(|object| Some(&object.encryption.as_ref()?.method));
+            if method.is_some() && method.as_ref() != own {
+                Err(KeyError::OtherMethod.into())
+            } else {
+                conditions.check(object)
+            }
+        };
         let _memory = self.memory.reserve(COPIES_IN_MEMORY * length).await?;
-        let (bytes, condition) =
-            (incoming.collect(length).await?, |object: Option<&Object>| conditions.check(object));
-        let object = self
-            .objects
-            .patch(name, &Patch { offset, bytes, is_append, condition: &condition }, relabel)
-            .await?;
+        let bytes = incoming.collect(length).await?;
+        let patch =
+            Patch { offset, bytes, is_append, condition: &condition, customer_key: customer_key.as_ref() };
+        let object = self.objects.patch(name, permit.bucket().owner(), &patch, relabel).await?;
         self.patches.inc();
         self.patched_bytes.inc_by(length);
         Ok(object)

@@ -8,15 +8,16 @@ use http::{HeaderMap, HeaderValue};
 use s3s::dto::{self, *};
 use s3s::{S3Error, S3ErrorCode, S3Request, S3Response, S3Result, s3_error};
 
-use super::{Gateway, object_name, parts_per_page, timestamp};
-use crate::api::s3::authorizer::AnonymousRead;
+use super::{Gateway, parts_per_page, timestamp};
+use crate::access::CallerKind;
+use crate::api::s3::authorizer::Permit;
 use crate::api::s3::wire::checksums::{Hasher, Shown, with_checksum};
 use crate::api::s3::wire::conditions::{self, ReadConditions, Verdict};
-use crate::api::s3::wire::dates;
 use crate::api::s3::wire::errors::Detailed;
 use crate::api::s3::wire::headers::{header_from, header_text};
 use crate::api::s3::wire::ranges::{self, Selection};
 use crate::api::s3::wire::request::Extras;
+use crate::api::s3::wire::{dates, encryption};
 use crate::catalog::records::{self, Algorithm, Object};
 use crate::objects::{ObjectError, Opened};
 
@@ -24,7 +25,6 @@ const DEFAULT_CONTENT_TYPE: &str = "binary/octet-stream";
 
 /// What GET and HEAD have in common: all but the body.
 struct Answer {
-    opened: Opened,
     range: Range<u64>,
     content_range: Option<String>,
     metadata: Option<Metadata>,
@@ -34,13 +34,15 @@ struct Answer {
 impl Gateway {
     pub(super) async fn get(
         &self,
+        permit: &Permit,
         request: S3Request<GetObjectInput>,
     ) -> S3Result<S3Response<GetObjectOutput>> {
-        let Answer { opened, range, content_range, metadata, headers } =
-            self.answer(&request, request.input.version_id.as_deref(), request.input.part_number).await?;
+        let Answer { range, content_range, metadata, headers } =
+            self.answer(permit, &request, request.input.part_number)?;
+        let key = self.unlock(&permit.object().object.encryption, &request.headers)?;
         let output = GetObjectOutput {
             content_length: Some((range.end - range.start) as i64),
-            body: Some(StreamingBlob::wrap(self.objects.read(&opened, range).await?)),
+            body: Some(StreamingBlob::wrap(self.objects.read(permit.object(), key.as_ref(), range).await?)),
             content_range,
             metadata,
             ..Default::default()
@@ -50,12 +52,15 @@ impl Gateway {
 
     pub(super) async fn head(
         &self,
+        permit: &Permit,
         request: S3Request<HeadObjectInput>,
     ) -> S3Result<S3Response<HeadObjectOutput>> {
-        let Answer { opened, range, content_range, metadata, mut headers } =
-            self.answer(&request, request.input.version_id.as_deref(), request.input.part_number).await?;
+        let Answer { range, content_range, metadata, mut headers } =
+            self.answer(permit, &request, request.input.part_number)?;
         if let Some(algorithm) = header_text(&request.headers, RANGE_CHECKSUM_HEADER) {
-            let checksum = self.checksum_of(&opened, range.clone(), Algorithm::named(algorithm)?).await?;
+            let checksum = self
+                .checksum_of(permit.object(), &request.headers, range.clone(), Algorithm::named(algorithm)?)
+                .await?;
             set(&mut headers, RANGE_CHECKSUM_HEADER, &checksum.text(1))?;
         }
         let content_length = Some((range.end - range.start) as i64);
@@ -69,6 +74,7 @@ impl Gateway {
     async fn checksum_of(
         &self,
         opened: &Opened,
+        headers: &HeaderMap,
         range: Range<u64>,
         algorithm: Algorithm,
     ) -> S3Result<records::Checksum> {
@@ -79,36 +85,42 @@ impl Gateway {
                 "{RANGE_CHECKSUM_HEADER} takes a range of at most {limit} MiB"
             ));
         }
-        let (mut hasher, mut contents) = (Hasher::new(algorithm), self.objects.read(opened, range).await?);
+        let key = self.unlock(&opened.object.encryption, headers)?;
+        let (mut hasher, mut contents) =
+            (Hasher::new(algorithm), self.objects.read(opened, key.as_ref(), range).await?);
         while let Some(bytes) = contents.try_next().await.map_err(ObjectError::from)? {
             hasher.update(&bytes);
         }
         Ok(hasher.finish())
     }
 
-    async fn answer<T: Sync>(
+    fn answer<T>(
         &self,
+        permit: &Permit,
         request: &S3Request<T>,
-        version_id: Option<&str>,
         part_number: Option<i32>,
     ) -> S3Result<Answer> {
-        let (anonymous, Extras { target, overrides, .. }) = (AnonymousRead::of(request), Extras::of(request));
-        let name = object_name(target.bucket.clone(), target.key.clone(), version_id)?;
-        let opened =
-            AnonymousRead::admit(anonymous, self.objects.open(&name).await, |opened| &opened.object)?;
-        if anonymous.is_some() && !overrides.is_empty() {
+        let (opened, overrides) = (permit.object(), &Extras::of(request).overrides);
+        if permit.caller.kind == CallerKind::Anonymous && !overrides.is_empty() {
             return Err(s3_error!(InvalidRequest, "only a signed request may override response headers"));
         }
-        Answer::new(opened, &request.headers, part_number, overrides)
+        encryption::check_names_no_method(&request.headers)?;
+        self.check_customer_key(&opened.object.encryption, &request.headers)?;
+        let (mut answer, tags) =
+            (Answer::new(opened, &request.headers, part_number, overrides)?, &opened.object.attributes.tags);
+        if !tags.is_empty() && permit.may_read_tags() {
+            set(&mut answer.headers, "x-amz-tagging-count", &tags.len().to_string())?;
+        }
+        Ok(answer)
     }
 
-    pub(super) async fn attributes(
+    pub(super) fn attributes(
         &self,
+        permit: &Permit,
         request: S3Request<GetObjectAttributesInput>,
     ) -> S3Result<GetObjectAttributesOutput> {
-        let (anonymous, input) = (AnonymousRead::of(&request), request.input);
-        let name = object_name(input.bucket, input.key, input.version_id.as_deref())?;
-        let object = AnonymousRead::admit(anonymous, self.objects.head(&name).await, |object| object)?;
+        let (object, input) = (&*permit.object().object, request.input);
+        self.check_customer_key(&object.encryption, &request.headers)?;
         let names = Vec::from_iter(
             input.object_attributes.iter().flat_map(|names| names.as_str().split(',')).map(str::trim),
         );
@@ -121,10 +133,10 @@ impl Gateway {
         let lists_parts = wants(ObjectAttributes::OBJECT_PARTS) && object.is_multipart();
         Ok(GetObjectAttributesOutput {
             checksum,
-            e_tag: wants(ObjectAttributes::ETAG).then(|| conditions::etag(&object)),
+            e_tag: wants(ObjectAttributes::ETAG).then(|| conditions::etag(object)),
             last_modified: Some(timestamp(object.modified_ms)),
             object_parts: lists_parts
-                .then(|| page_of_parts(&object, input.part_number_marker.unwrap_or(0), input.max_parts)),
+                .then(|| page_of_parts(object, input.part_number_marker.unwrap_or(0), input.max_parts)),
             object_size: wants(ObjectAttributes::OBJECT_SIZE).then(|| object.bytes() as i64),
             storage_class: wants(ObjectAttributes::STORAGE_CLASS)
                 .then(|| object.attributes.storage_class().into()),
@@ -141,7 +153,7 @@ impl Object {
 
 impl Answer {
     fn new(
-        opened: Opened,
+        opened: &Opened,
         request: &HeaderMap,
         part_number: Option<i32>,
         overrides: &HeaderMap,
@@ -182,9 +194,7 @@ impl Answer {
             };
 
         set(&mut headers, "accept-ranges", "bytes")?;
-        if !object.attributes.tags.is_empty() {
-            set(&mut headers, "x-amz-tagging-count", &object.attributes.tags.len().to_string())?;
-        }
+        headers.extend(encryption::describe(&object.encryption, request));
         let wants_checksum = header_text(request, "x-amz-checksum-mode")
             .is_some_and(|mode| mode.eq_ignore_ascii_case("enabled"));
         if let Some((checksum, parts)) = checksum.filter(|_| wants_checksum) {
@@ -199,13 +209,7 @@ impl Answer {
             .as_ref()
             .filter(|range| !range.is_empty())
             .map(|range| format!("bytes {}-{}/{size}", range.start, range.end - 1));
-        Ok(Self {
-            range: selected.unwrap_or(0..size),
-            content_range,
-            metadata: Some(metadata),
-            headers,
-            opened,
-        })
+        Ok(Self { range: selected.unwrap_or(0..size), content_range, metadata: Some(metadata), headers })
     }
 }
 
@@ -218,8 +222,8 @@ fn nth_part(object: &Object, number: i32) -> S3Result<(Range<u64>, &records::Par
     let index = index.ok_or_else(|| {
         s3_error!(InvalidPart, "the object's parts are numbered 1 to {}", object.parts.len())
     })?;
-    let start = object.parts[..index].iter().map(|part| part.extent.bytes).sum();
-    Ok((start..start + object.parts[index].extent.bytes, &object.parts[index]))
+    let start = object.parts[..index].iter().map(|part| object.bytes_of(part)).sum();
+    Ok((start..start + object.bytes_of(&object.parts[index]), &object.parts[index]))
 }
 
 fn page_of_parts(object: &Object, after: i32, max_parts: Option<i32>) -> GetObjectAttributesParts {
@@ -228,7 +232,7 @@ fn page_of_parts(object: &Object, after: i32, max_parts: Option<i32>) -> GetObje
     let parts = Vec::from_iter(rest.by_ref().take(limit as usize).map(|part| {
         let output = ObjectPart {
             part_number: Some(part.number.into()),
-            size: Some(part.extent.bytes as i64),
+            size: Some(object.bytes_of(part) as i64),
             ..Default::default()
         };
         with_checksum!(part.checksum.as_ref().map(|checksum| (checksum, 1)), output)

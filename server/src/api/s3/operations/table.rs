@@ -4,109 +4,128 @@ use async_trait::async_trait;
 use s3s::dto::*;
 use s3s::{S3, S3Request, S3Response, S3Result};
 
-use super::Gateway;
-use crate::api::s3::wire::errors;
+use super::{Gateway, absent};
+use crate::api::s3::authorizer::Permit;
 use crate::api::s3::wire::request::Extras;
 
 /// Each row is the s3s method and its types, and then what yields the response.
 macro_rules! operations {
-    (|$gateway:ident, $request:ident| $($method:ident($input:ty) -> $output:ty = $response:expr;)*) => {
+    (|$gateway:ident, $request:ident, $permit:ident| $($method:ident($input:ty) -> $output:ty = $response:expr;)*) => {
         #[async_trait]
         impl S3 for Gateway {$(
             async fn $method(&self, $request: S3Request<$input>) -> S3Result<S3Response<$output>> {
-                let ($gateway, $request) = (self, Extras::restore($request));
+                #[allow(unused_variables)]
+                let ($gateway, $permit, $request) = (self, &*Permit::of(&$request), Extras::restore($request));
                 $response
             }
         )*}
+
+        #[cfg(test)]
+        const INPUTS: &[&str] = &[$(stringify!($input)),*];
     };
 }
 
-operations! { |s3, request|
+operations! { |s3, request, permit|
     create_bucket(CreateBucketInput) -> CreateBucketOutput = ok(s3.make_bucket(request).await);
-    head_bucket(HeadBucketInput) -> HeadBucketOutput = s3.describe_bucket(request.input).await;
-    get_bucket_location(GetBucketLocationInput) -> GetBucketLocationOutput = ok(s3.location(request.input).await);
-    list_buckets(ListBucketsInput) -> ListBucketsOutput = ok(s3.all_buckets(request.input).await);
-    delete_bucket(DeleteBucketInput) -> DeleteBucketOutput = ok(s3.remove_bucket(request.input).await);
+    head_bucket(HeadBucketInput) -> HeadBucketOutput = s3.describe_bucket(permit).await;
+    get_bucket_location(GetBucketLocationInput) -> GetBucketLocationOutput = ok(Ok(s3.location(permit)));
+    list_buckets(ListBucketsInput) -> ListBucketsOutput = ok(s3.all_buckets(permit, request.input).await);
+    delete_bucket(DeleteBucketInput) -> DeleteBucketOutput = done(s3.remove_bucket(request.input).await);
 
-    put_object(PutObjectInput) -> PutObjectOutput = ok(s3.put(request).await);
-    copy_object(CopyObjectInput) -> CopyObjectOutput = ok(s3.copy(request).await);
-    get_object(GetObjectInput) -> GetObjectOutput = s3.get(request).await;
-    head_object(HeadObjectInput) -> HeadObjectOutput = s3.head(request).await;
-    get_object_attributes(GetObjectAttributesInput) -> GetObjectAttributesOutput = ok(s3.attributes(request).await);
-    delete_object(DeleteObjectInput) -> DeleteObjectOutput = ok(s3.delete(request).await);
-    delete_objects(DeleteObjectsInput) -> DeleteObjectsOutput = ok(s3.delete_many(request.input).await);
+    put_object(PutObjectInput) -> PutObjectOutput = s3.put(request).await;
+    copy_object(CopyObjectInput) -> CopyObjectOutput = s3.copy(request).await;
+    get_object(GetObjectInput) -> GetObjectOutput = s3.get(permit, request).await;
+    head_object(HeadObjectInput) -> HeadObjectOutput = s3.head(permit, request).await;
+    get_object_attributes(GetObjectAttributesInput) -> GetObjectAttributesOutput = ok(s3.attributes(permit, request));
+    delete_object(DeleteObjectInput) -> DeleteObjectOutput = done(s3.delete(request).await);
+    delete_objects(DeleteObjectsInput) -> DeleteObjectsOutput = ok(s3.delete_many(permit, request).await);
 
-    list_objects(ListObjectsInput) -> ListObjectsOutput = ok(s3.list_v1(request.input).await);
-    list_objects_v2(ListObjectsV2Input) -> ListObjectsV2Output = ok(s3.list_v2(request.input).await);
-    list_object_versions(ListObjectVersionsInput) -> ListObjectVersionsOutput = ok(s3.list_versions(request.input).await);
+    list_objects(ListObjectsInput) -> ListObjectsOutput = ok(s3.list_v1(permit, request.input).await);
+    list_objects_v2(ListObjectsV2Input) -> ListObjectsV2Output = ok(s3.list_v2(permit, request.input).await);
+    list_object_versions(ListObjectVersionsInput) -> ListObjectVersionsOutput = ok(s3.list_versions(permit, request.input).await);
 
-    create_multipart_upload(CreateMultipartUploadInput) -> CreateMultipartUploadOutput = ok(s3.start_upload(request).await);
-    upload_part(UploadPartInput) -> UploadPartOutput = ok(s3.put_part(request).await);
-    upload_part_copy(UploadPartCopyInput) -> UploadPartCopyOutput = ok(s3.copy_part(request).await);
-    complete_multipart_upload(CompleteMultipartUploadInput) -> CompleteMultipartUploadOutput = ok(s3.complete(request).await);
+    create_multipart_upload(CreateMultipartUploadInput) -> CreateMultipartUploadOutput = s3.start_upload(permit, request).await;
+    upload_part(UploadPartInput) -> UploadPartOutput = s3.put_part(permit, request).await;
+    upload_part_copy(UploadPartCopyInput) -> UploadPartCopyOutput = s3.copy_part(permit, request).await;
+    complete_multipart_upload(CompleteMultipartUploadInput) -> CompleteMultipartUploadOutput = s3.complete(request).await;
     abort_multipart_upload(AbortMultipartUploadInput) -> AbortMultipartUploadOutput = ok(s3.abort(request).await);
-    list_parts(ListPartsInput) -> ListPartsOutput = ok(s3.uploaded_parts(request.input).await);
-    list_multipart_uploads(ListMultipartUploadsInput) -> ListMultipartUploadsOutput = ok(s3.list_uploads(request.input).await);
+    list_parts(ListPartsInput) -> ListPartsOutput = ok(s3.uploaded_parts(permit, request.input).await);
+    list_multipart_uploads(ListMultipartUploadsInput) -> ListMultipartUploadsOutput = ok(s3.list_uploads(permit, request.input).await);
 
-    get_bucket_acl(GetBucketAclInput) -> GetBucketAclOutput = ok(s3.bucket_acl(request.input).await);
-    put_bucket_acl(PutBucketAclInput) -> PutBucketAclOutput = ok(s3.set_bucket_acl(request.input).await);
-    get_object_acl(GetObjectAclInput) -> GetObjectAclOutput = ok(s3.object_acl(request.input).await);
-    put_object_acl(PutObjectAclInput) -> PutObjectAclOutput = ok(s3.set_object_acl(request.input).await);
+    get_bucket_acl(GetBucketAclInput) -> GetBucketAclOutput = ok(Ok(s3.bucket_acl(permit)));
+    put_bucket_acl(PutBucketAclInput) -> PutBucketAclOutput = done(s3.set_bucket_acl(request).await);
+    get_object_acl(GetObjectAclInput) -> GetObjectAclOutput = ok(Ok(s3.object_acl(permit)));
+    put_object_acl(PutObjectAclInput) -> PutObjectAclOutput = done(s3.set_object_acl(request).await);
+    get_bucket_ownership_controls(GetBucketOwnershipControlsInput) -> GetBucketOwnershipControlsOutput = ok(s3.ownership_controls(permit));
+    put_bucket_ownership_controls(PutBucketOwnershipControlsInput) -> PutBucketOwnershipControlsOutput =
+        done(s3.set_ownership_controls(permit, Some(&request.input.ownership_controls)).await);
+    delete_bucket_ownership_controls(DeleteBucketOwnershipControlsInput) -> DeleteBucketOwnershipControlsOutput =
+        done(s3.set_ownership_controls(permit, None).await);
 
-    get_bucket_cors(GetBucketCorsInput) -> GetBucketCorsOutput = ok(s3.cors_rules(request.input).await);
-    put_bucket_cors(PutBucketCorsInput) -> PutBucketCorsOutput = ok(s3.set_cors_rules(request.input).await);
-    delete_bucket_cors(DeleteBucketCorsInput) -> DeleteBucketCorsOutput = ok(s3.clear_cors_rules(request.input).await);
+    get_bucket_policy(GetBucketPolicyInput) -> GetBucketPolicyOutput = ok(s3.policy(permit));
+    put_bucket_policy(PutBucketPolicyInput) -> PutBucketPolicyOutput = done(s3.set_policy(permit, Some(&request.input.policy)).await);
+    delete_bucket_policy(DeleteBucketPolicyInput) -> DeleteBucketPolicyOutput = done(s3.set_policy(permit, None).await);
+    get_bucket_policy_status(GetBucketPolicyStatusInput) -> GetBucketPolicyStatusOutput = ok(Ok(s3.policy_status(permit)));
+    get_public_access_block(GetPublicAccessBlockInput) -> GetPublicAccessBlockOutput = ok(s3.public_access_block(permit));
+    put_public_access_block(PutPublicAccessBlockInput) -> PutPublicAccessBlockOutput =
+        done(s3.set_public_access_block(permit, Some(&request.input.public_access_block_configuration)).await);
+    delete_public_access_block(DeletePublicAccessBlockInput) -> DeletePublicAccessBlockOutput =
+        done(s3.set_public_access_block(permit, None).await);
 
-    get_object_tagging(GetObjectTaggingInput) -> GetObjectTaggingOutput = ok(s3.object_tags(request.input).await);
-    put_object_tagging(PutObjectTaggingInput) -> PutObjectTaggingOutput = ok(s3.tag_object(request.input).await);
-    delete_object_tagging(DeleteObjectTaggingInput) -> DeleteObjectTaggingOutput = ok(s3.untag_object(request.input).await);
-    get_bucket_tagging(GetBucketTaggingInput) -> GetBucketTaggingOutput = ok(s3.bucket_tags(request.input).await);
-    put_bucket_tagging(PutBucketTaggingInput) -> PutBucketTaggingOutput = ok(s3.tag_bucket(request.input).await);
-    delete_bucket_tagging(DeleteBucketTaggingInput) -> DeleteBucketTaggingOutput = ok(s3.untag_bucket(request.input).await);
+    get_bucket_encryption(GetBucketEncryptionInput) -> GetBucketEncryptionOutput = ok(s3.default_encryption(permit));
+    put_bucket_encryption(PutBucketEncryptionInput) -> PutBucketEncryptionOutput =
+        done(s3.set_default_encryption(permit, Some(&request.input.server_side_encryption_configuration)).await);
+    delete_bucket_encryption(DeleteBucketEncryptionInput) -> DeleteBucketEncryptionOutput = done(s3.set_default_encryption(permit, None).await);
+
+    get_bucket_cors(GetBucketCorsInput) -> GetBucketCorsOutput = ok(s3.cors_rules(permit));
+    put_bucket_cors(PutBucketCorsInput) -> PutBucketCorsOutput = done(s3.set_cors_rules(permit, request.input).await);
+    delete_bucket_cors(DeleteBucketCorsInput) -> DeleteBucketCorsOutput = done(s3.set_in_bucket(permit, |bucket| bucket.cors.clear()).await);
+
+    get_object_tagging(GetObjectTaggingInput) -> GetObjectTaggingOutput = ok(Ok(s3.object_tags(permit)));
+    put_object_tagging(PutObjectTaggingInput) -> PutObjectTaggingOutput = done(s3.tag_object(permit, request.input).await);
+    delete_object_tagging(DeleteObjectTaggingInput) -> DeleteObjectTaggingOutput = done(s3.untag_object(permit, request.input).await);
+    get_bucket_tagging(GetBucketTaggingInput) -> GetBucketTaggingOutput = ok(s3.bucket_tags(permit));
+    put_bucket_tagging(PutBucketTaggingInput) -> PutBucketTaggingOutput = done(s3.tag_bucket(permit, request.input).await);
+    delete_bucket_tagging(DeleteBucketTaggingInput) -> DeleteBucketTaggingOutput = done(s3.set_in_bucket(permit, |bucket| bucket.tags.clear()).await);
 
     // What S3 says of a bucket on which these were never set up. Setting them up is not implemented.
-    get_bucket_versioning(GetBucketVersioningInput) -> GetBucketVersioningOutput = s3.empty(&request.input.bucket).await;
-    get_bucket_logging(GetBucketLoggingInput) -> GetBucketLoggingOutput = s3.empty(&request.input.bucket).await;
-    get_bucket_notification_configuration(GetBucketNotificationConfigurationInput) -> GetBucketNotificationConfigurationOutput =
-        s3.empty(&request.input.bucket).await;
-    get_bucket_accelerate_configuration(GetBucketAccelerateConfigurationInput) -> GetBucketAccelerateConfigurationOutput =
-        s3.empty(&request.input.bucket).await;
-    delete_bucket_policy(DeleteBucketPolicyInput) -> DeleteBucketPolicyOutput = s3.empty(&request.input.bucket).await;
-    delete_bucket_lifecycle(DeleteBucketLifecycleInput) -> DeleteBucketLifecycleOutput = s3.empty(&request.input.bucket).await;
-    delete_bucket_encryption(DeleteBucketEncryptionInput) -> DeleteBucketEncryptionOutput = s3.empty(&request.input.bucket).await;
-    delete_public_access_block(DeletePublicAccessBlockInput) -> DeletePublicAccessBlockOutput = s3.empty(&request.input.bucket).await;
-    delete_bucket_website(DeleteBucketWebsiteInput) -> DeleteBucketWebsiteOutput = s3.empty(&request.input.bucket).await;
-    get_bucket_policy(GetBucketPolicyInput) -> GetBucketPolicyOutput = s3.absent(&request.input.bucket, "NoSuchBucketPolicy").await;
-    get_bucket_policy_status(GetBucketPolicyStatusInput) -> GetBucketPolicyStatusOutput =
-        s3.absent(&request.input.bucket, "NoSuchBucketPolicy").await;
+    get_bucket_versioning(GetBucketVersioningInput) -> GetBucketVersioningOutput = done(Ok(()));
+    get_bucket_logging(GetBucketLoggingInput) -> GetBucketLoggingOutput = done(Ok(()));
+    get_bucket_notification_configuration(GetBucketNotificationConfigurationInput) -> GetBucketNotificationConfigurationOutput = done(Ok(()));
+    get_bucket_accelerate_configuration(GetBucketAccelerateConfigurationInput) -> GetBucketAccelerateConfigurationOutput = done(Ok(()));
+    delete_bucket_lifecycle(DeleteBucketLifecycleInput) -> DeleteBucketLifecycleOutput = done(Ok(()));
+    delete_bucket_website(DeleteBucketWebsiteInput) -> DeleteBucketWebsiteOutput = done(Ok(()));
     get_bucket_lifecycle_configuration(GetBucketLifecycleConfigurationInput) -> GetBucketLifecycleConfigurationOutput =
-        s3.absent(&request.input.bucket, "NoSuchLifecycleConfiguration").await;
-    get_bucket_encryption(GetBucketEncryptionInput) -> GetBucketEncryptionOutput =
-        s3.absent(&request.input.bucket, "ServerSideEncryptionConfigurationNotFoundError").await;
+        Err(absent("NoSuchLifecycleConfiguration"));
     get_object_lock_configuration(GetObjectLockConfigurationInput) -> GetObjectLockConfigurationOutput =
-        s3.absent(&request.input.bucket, "ObjectLockConfigurationNotFoundError").await;
-    get_bucket_website(GetBucketWebsiteInput) -> GetBucketWebsiteOutput =
-        s3.absent(&request.input.bucket, "NoSuchWebsiteConfiguration").await;
-    get_bucket_replication(GetBucketReplicationInput) -> GetBucketReplicationOutput =
-        s3.absent(&request.input.bucket, "ReplicationConfigurationNotFoundError").await;
-    get_public_access_block(GetPublicAccessBlockInput) -> GetPublicAccessBlockOutput =
-        s3.absent(&request.input.bucket, "NoSuchPublicAccessBlockConfiguration").await;
-    get_bucket_ownership_controls(GetBucketOwnershipControlsInput) -> GetBucketOwnershipControlsOutput =
-        s3.absent(&request.input.bucket, "OwnershipControlsNotFoundError").await;
+        Err(absent("ObjectLockConfigurationNotFoundError"));
+    get_bucket_website(GetBucketWebsiteInput) -> GetBucketWebsiteOutput = Err(absent("NoSuchWebsiteConfiguration"));
+    get_bucket_replication(GetBucketReplicationInput) -> GetBucketReplicationOutput = Err(absent("ReplicationConfigurationNotFoundError"));
 }
 
 fn ok<T>(output: S3Result<T>) -> S3Result<S3Response<T>> {
     output.map(S3Response::new)
 }
 
-impl Gateway {
-    async fn empty<T: Default>(&self, bucket: &String) -> S3Result<S3Response<T>> {
-        self.objects.bucket(bucket).await?;
-        Ok(S3Response::new(T::default()))
-    }
+/// For an operation whose answer says nothing more than that it succeeded.
+fn done<T: Default>(outcome: S3Result) -> S3Result<S3Response<T>> {
+    ok(outcome.map(|()| T::default()))
+}
 
-    async fn absent<T>(&self, bucket: &String, code: &'static str) -> S3Result<T> {
-        self.objects.bucket(bucket).await?;
-        Err(errors::custom(code, http::StatusCode::NOT_FOUND, "the bucket has no such configuration"))
+#[test]
+fn every_operation_is_mapped_to_an_action_that_a_policy_can_name() {
+    use crate::api::s3::authorizer::actions_of;
+
+    let operations = INPUTS.iter().map(|input| input.strip_suffix("Input").unwrap());
+    for operation in operations.chain([super::patches::OPERATION]) {
+        let actions = actions_of(operation);
+        assert!(!actions.is_empty(), "{operation} has no rule");
+        assert!(
+            actions.iter().all(|action| crate::policy::is_action(action)),
+            "{operation} needs {actions:?}"
+        );
     }
+    assert_eq!(actions_of("CopyObject")[..2], ["s3:PutObject", "s3:GetObject"]);
+    assert_eq!(actions_of("DeleteObjects")[0], "s3:DeleteObject");
+    assert!(actions_of("RestoreObject").is_empty());
 }

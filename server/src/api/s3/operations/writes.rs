@@ -1,30 +1,63 @@
 //! PutObject and CopyObject.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use fano_protocol::now_ms;
 use hex_simd::AsciiCase;
 use http::HeaderMap;
 use s3s::dto::*;
-use s3s::{S3Error, S3Request, S3Result, s3_error};
+use s3s::{S3Request, S3Response, S3Result, s3_error};
 
-use super::{Gateway, object_name, timestamp};
+use super::encryption::method_for;
+use super::{Gateway, Sink, timestamp};
+use crate::api::s3::authorizer::Permit;
+use crate::api::s3::wire::acl::Requested;
 use crate::api::s3::wire::attributes::{requested_code, requested_etag};
 use crate::api::s3::wire::checksums::with_checksum;
 use crate::api::s3::wire::conditions::{self, ReadConditions, Verdict, WriteConditions};
-use crate::api::s3::wire::errors::{Detailed, unsupported};
+use crate::api::s3::wire::encryption;
+use crate::api::s3::wire::errors::Detailed;
 use crate::api::s3::wire::incoming::Incoming;
+use crate::api::s3::wire::request::object_name;
 use crate::catalog::Codec;
-use crate::catalog::records::{Algorithm, Attributes, Object, ObjectName};
+use crate::catalog::records::{AccessList, Algorithm, Attributes, EncryptionMethod, Object, ObjectName};
+use crate::encryption::DataKey;
 use crate::objects::{Condition, MAX_OBJECT_BYTES, ObjectError, Opened};
 
 const SOURCE_PREFIX: &str = "x-amz-copy-source-";
 
+/// What a request says of the object that it makes, besides its bytes.
+pub(super) struct Description {
+    pub attributes: Attributes,
+    pub full_acl: Option<AccessList>,
+}
+
+impl Description {
+    pub fn of(headers: &HeaderMap, permit: &Permit) -> S3Result<Self> {
+        let requested = Requested::of(headers, None, &permit.directory)?;
+        let list = Requested::list_of_new_object(requested, permit.caller.account, permit.bucket())?;
+        let (acl, full_acl) = list.into_stored();
+        Ok(Self { attributes: Attributes { acl, ..Attributes::from_headers(headers)? }, full_acl })
+    }
+}
+
+/// Where a PUT or a copy goes, and on what condition.
+struct Destination<'a> {
+    name: &'a ObjectName,
+    permit: &'a Permit,
+    headers: &'a HeaderMap,
+    condition: Option<Condition<'a>>,
+}
+
 impl Gateway {
-    pub(super) async fn put(&self, request: S3Request<PutObjectInput>) -> S3Result<PutObjectOutput> {
-        let (incoming, headers) = (Incoming::of_request(&request)?, &request.headers);
-        let (attributes, spec) = (Attributes::from_headers(headers)?, requested_code(headers)?);
-        let etag = requested_etag(headers)?;
+    pub(super) async fn put(
+        &self,
+        request: S3Request<PutObjectInput>,
+    ) -> S3Result<S3Response<PutObjectOutput>> {
+        let (incoming, headers, permit) =
+            (Incoming::of_request(&request)?, &request.headers, Permit::of(&request));
+        let (description, etag) = (Description::of(headers, &permit)?, requested_etag(headers)?);
         let (input, conditions) = (request.input, WriteConditions::new(headers));
         let name = object_name(input.bucket, input.key, None)?;
         let offset = input.write_offset_bytes;
@@ -32,46 +65,50 @@ impl Gateway {
         if let Some(offset) = offset
             && (offset != 0 || self.objects.exists(&name).await?)
         {
-            if spec.is_some()
+            let Attributes { metadata, tags, .. } = description.attributes;
+            if requested_code(headers)?.is_some()
                 || etag.is_some()
-                || !attributes.metadata.is_empty()
-                || !attributes.tags.is_empty()
+                || !metadata.is_empty()
+                || !tags.is_empty()
             {
                 return Err(s3_error!(
                     InvalidRequest,
                     "an append cannot change metadata, tags, the ETag or the code"
                 ));
             }
-            return self.append(&name, offset, incoming, &conditions).await;
+            return self.append(&permit, &name, offset, incoming, headers).await;
         }
-        let codec =
-            self.objects.codes().for_object(&self.objects.bucket(&name.bucket).await?, spec.as_ref()).await?;
         let condition = |current: Option<&Object>| match current.filter(|_| offset.is_some()) {
             Some(object) => Err(ObjectError::NotTheEnd(object.bytes())),
             None => conditions.check(current),
         };
-        let is_conditional = offset.is_some() || !conditions.is_empty();
-        let object = self
-            .store(&name, &codec, incoming, attributes, etag, is_conditional.then_some(&condition))
-            .await?;
+        let condition = (offset.is_some() || !conditions.is_empty()).then_some(&condition as Condition);
+        let destination = Destination { name: &name, permit: &permit, headers, condition };
+        let object = self.store(destination, incoming, description, etag).await?;
         let checksum_type = object.checksum.as_ref().map(|checksum| checksum.kind.dto());
         let output =
             PutObjectOutput { e_tag: Some(conditions::etag(&object)), checksum_type, ..Default::default() };
-        Ok(with_checksum!(object.checksum.as_ref().map(|checksum| (checksum, 1)), output))
+        let output = with_checksum!(object.checksum.as_ref().map(|checksum| (checksum, 1)), output);
+        Ok(S3Response::with_headers(output, encryption::describe(&object.encryption, headers)))
     }
 
-    pub(super) async fn copy(&self, request: S3Request<CopyObjectInput>) -> S3Result<CopyObjectOutput> {
-        let names_class = request.input.storage_class.is_some();
-        let given = Attributes::from_headers(&request.headers)?;
-        let (input, headers) = (request.input, &request.headers);
+    pub(super) async fn copy(
+        &self,
+        request: S3Request<CopyObjectInput>,
+    ) -> S3Result<S3Response<CopyObjectOutput>> {
+        let (permit, input, headers) = (Permit::of(&request), request.input, &request.headers);
+        let Description { attributes: given, full_acl } = Description::of(headers, &permit)?;
         let (spec, conditions) = (requested_code(headers)?, WriteConditions::new(headers));
         let algorithm = input.checksum_algorithm.map(|name| Algorithm::named(name.as_str())).transpose()?;
         let name = object_name(input.bucket, input.key, None)?;
-        let bucket = self.objects.bucket(&name.bucket).await?;
-        let (source_name, source) = self.open_source(input.copy_source, headers).await?;
+        let (source_name, source) = permit.source();
+        let source_key = self.admit_source(source, headers)?;
 
         let replaces_metadata = is_replace(input.metadata_directive.as_ref().map(MetadataDirective::as_str))?;
         let replaces_tags = is_replace(input.tagging_directive.as_ref().map(TaggingDirective::as_str))?;
+        if !replaces_tags {
+            permit.check_copying_of_tags()?;
+        }
         let pick = |replaces| if replaces { &given } else { &source.object.attributes };
         let mut attributes = Attributes {
             tags: pick(replaces_tags).tags.clone(),
@@ -87,26 +124,30 @@ impl Gateway {
                 source_name == name && current.is_none_or(|object| !object.is_same_write(&source.object));
             if is_overtaken { Err(ObjectError::Contended) } else { Ok(()) }
         };
-        let object = if source_name == name && spec.is_none() && algorithm.is_none() {
-            if !replaces_metadata && !names_class {
+        let method = method_for(permit.bucket(), headers)?;
+        let keeps_its_key = method != Some(EncryptionMethod::Customer)
+            && method.as_ref() == source.object.encryption.as_ref().map(|encryption| &encryption.method);
+        let object = if source_name == name && spec.is_none() && algorithm.is_none() && keeps_its_key {
+            if !replaces_metadata && input.storage_class.is_none() && input.server_side_encryption.is_none() {
                 return Err(s3_error!(
                     InvalidRequest,
-                    "a copy of an object onto itself must change its metadata, checksum or code"
+                    "a copy of an object onto itself must change its metadata, checksum, encryption or code"
                 ));
             }
-            let relabel = |object: &mut Object| {
+            let relabel = |object: &mut Object| -> Result<(), ObjectError> {
                 condition(Some(object))?;
-                (object.attributes, object.modified_ms) = (attributes.clone(), now_ms());
+                (object.attributes, object.full_acl, object.modified_ms) =
+                    (attributes.clone(), full_acl.clone(), now_ms());
                 Ok(())
             };
             self.objects.amend(&name, relabel).await?
         } else {
-            let codec = self.objects.codes().for_object(&bucket, spec.as_ref()).await?;
             let algorithm =
                 algorithm.or(source.object.checksum.as_ref().map(|checksum| checksum.kind.algorithm));
-            let size = source.object.bytes();
-            let incoming = Incoming::copy(self.objects.read(&source, 0..size).await?, size, algorithm);
-            self.store(&name, &codec, incoming, attributes, None, Some(&condition)).await?
+            let incoming = self.read_source(source, source_key, 0..source.object.bytes(), algorithm).await?;
+            let destination =
+                Destination { name: &name, permit: &permit, headers, condition: Some(&condition) };
+            self.store(destination, incoming, Description { attributes, full_acl }, None).await?
         };
 
         let result = CopyObjectResult {
@@ -117,25 +158,16 @@ impl Gateway {
         };
         let result =
             with_checksum!(object.checksum.as_ref().map(|checksum| (checksum, object.parts.len())), result);
-        Ok(CopyObjectOutput { copy_object_result: Some(result), ..Default::default() })
+        let output = CopyObjectOutput { copy_object_result: Some(result), ..Default::default() };
+        Ok(S3Response::with_headers(output, encryption::describe(&object.encryption, headers)))
     }
 
-    pub(super) async fn open_source(
-        &self,
-        source: CopySource,
-        headers: &HeaderMap,
-    ) -> S3Result<(ObjectName, Opened)> {
-        let CopySource::Bucket { bucket, key, version_id } = source else {
-            return Err(unsupported("access points"));
-        };
-        let name = object_name(bucket.into(), key.into(), version_id.as_deref())?;
-        let opened = self.objects.open(&name).await.map_err(|error| match error {
-            ObjectError::NoSuchObject => S3Error::from(error).with("Key", &name.key),
-            ObjectError::NoSuchBucket => S3Error::from(error).with("BucketName", &name.bucket),
-            _ => error.into(),
-        })?;
-        match ReadConditions::new(headers, SOURCE_PREFIX).evaluate(&opened.object) {
-            Verdict::Proceed => Ok((name, opened)),
+    /// Holds the source of a copy to the request's conditions, and returns its key if it is encrypted.
+    pub(super) fn admit_source(&self, source: &Opened, headers: &HeaderMap) -> S3Result<Option<DataKey>> {
+        let customer_key = encryption::source_customer_key(headers)?;
+        let key = self.objects.keyring().unlock(&source.object.encryption, customer_key.as_ref())?;
+        match ReadConditions::new(headers, SOURCE_PREFIX).evaluate(&source.object) {
+            Verdict::Proceed => Ok(key),
             Verdict::NotModified(condition) | Verdict::Failed(condition) => {
                 let error =
                     s3_error!(PreconditionFailed, "the source is not as the request's condition requires");
@@ -144,20 +176,38 @@ impl Gateway {
         }
     }
 
+    pub(super) async fn read_source(
+        &self,
+        source: &Opened,
+        key: Option<DataKey>,
+        range: Range<u64>,
+        algorithm: Option<Algorithm>,
+    ) -> S3Result<Incoming> {
+        let length = range.end - range.start;
+        Ok(Incoming::copy(self.objects.read(source, key.as_ref(), range).await?, length, algorithm))
+    }
+
+    /// The code that a request names, or else its bucket's, or else the server's.
+    pub(super) async fn codec_for(&self, permit: &Permit, headers: &HeaderMap) -> S3Result<Arc<Codec>> {
+        Ok(self.objects.codes().for_object(permit.bucket(), requested_code(headers)?.as_ref()).await?)
+    }
+
     /// Writes the body, and then commits it as the object. A PUT and a copy both end here.
     async fn store(
         &self,
-        name: &ObjectName,
-        codec: &Arc<Codec>,
+        Destination { name, permit, headers, condition }: Destination<'_>,
         incoming: Incoming,
-        attributes: Attributes,
+        Description { attributes, full_acl }: Description,
         etag: Option<String>,
-        condition: Option<Condition<'_>>,
     ) -> S3Result<Object> {
+        let codec = self.codec_for(permit, headers).await?;
         if let Some(condition) = condition {
             self.objects.check(name, condition).await?;
         }
-        let received = self.receive(None, codec, incoming, MAX_OBJECT_BYTES).await?;
+        self.objects.check_quota(permit.known_bucket(), name, incoming.claims.length.unwrap_or(0)).await?;
+        let (encryption, key) = self.new_key(permit.bucket(), headers).await?;
+        let sink = Sink { part: None, codec: &codec, encryption: encryption.as_ref().zip(key.as_ref()) };
+        let received = self.receive(sink, incoming, MAX_OBJECT_BYTES).await?;
         let object = Object {
             upload: received.staged.upload(),
             code: codec.id,
@@ -168,8 +218,11 @@ impl Gateway {
             parts: vec![received.part(0)],
             patched: Default::default(),
             slot: received.staged.slot(),
+            full_acl,
+            encryption,
         };
-        self.objects.put(name, &object, &received.staged, condition.unwrap_or(&|_| Ok(()))).await?;
+        let condition = condition.unwrap_or(&|_| Ok(()));
+        self.objects.put(name, permit.bucket().owner(), &object, &received.staged, condition).await?;
         Ok(object)
     }
 }

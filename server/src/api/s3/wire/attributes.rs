@@ -9,7 +9,7 @@ use s3s::dto::Metadata;
 use s3s::{S3Result, s3_error};
 
 use super::errors::Detailed;
-use super::{acl, opaque, tags};
+use super::{opaque, tags};
 use crate::catalog::records::Attributes;
 
 /// These headers are kept with an object, and a signed read may ask for others in their place.
@@ -32,7 +32,7 @@ const STORAGE_CLASSES: [&str; 5] =
 const STORAGE_CLASS_HEADER: &str = "x-amz-storage-class";
 
 impl Attributes {
-    /// Reads the attributes of a PutObject, CopyObject or CreateMultipartUpload.
+    /// Reads the attributes of a PutObject, CopyObject or CreateMultipartUpload, all but the ACL.
     pub fn from_headers(request: &HeaderMap) -> S3Result<Self> {
         let given =
             |name: &str| request.get(name).map(|value| value.as_bytes()).filter(|value| !value.is_empty());
@@ -57,12 +57,7 @@ impl Attributes {
         check_size(&metadata, MAX_METADATA_BYTES)?;
         check_size(&headers, MAX_HEADERS_BYTES)?;
         let tags = tags::from_header(given("x-amz-tagging").unwrap_or_default())?;
-        Ok(Self {
-            headers,
-            metadata,
-            tags,
-            acl: acl::canned(given("x-amz-acl").map(opaque::to_stored).as_deref())?,
-        })
+        Ok(Self { headers, metadata, tags, acl: Default::default() })
     }
 
     /// The headers of a response, and the metadata that s3s is to encode as further ones.

@@ -116,7 +116,7 @@ impl ChecksumKind {
     }
 
     /// `None` if a part has no checksum of this algorithm.
-    pub fn combine(self, parts: &[Part]) -> Option<Checksum> {
+    pub fn combine(self, parts: &[Part], bytes_of: impl Fn(&Part) -> u64) -> Option<Checksum> {
         let value = |part: &'_ Part| {
             part.checksum.clone().filter(|checksum| checksum.kind.algorithm == self.algorithm)
         };
@@ -128,7 +128,7 @@ impl ChecksumKind {
                 };
                 let crcs = values.iter().map(number).zip(parts);
                 let whole = crcs.fold(0, |whole, (next, part)| {
-                    crc_fast::checksum_combine(crc, whole, next, part.extent.bytes)
+                    crc_fast::checksum_combine(crc, whole, next, bytes_of(part))
                 });
                 whole.to_be_bytes()[8 - length..].into()
             }

@@ -5,9 +5,11 @@ use std::borrow::Cow;
 use http::{HeaderMap, HeaderValue, StatusCode};
 use s3s::{S3Error, S3ErrorCode, s3_error};
 
+use crate::access::AccessError;
 use crate::catalog::CatalogError;
 use crate::commit::CommitError;
 use crate::data::DataError;
+use crate::encryption::KeyError;
 use crate::objects::ObjectError;
 use crate::runtime::Busy;
 
@@ -31,6 +33,8 @@ impl From<ObjectError> for S3Error {
             TooLarge => S3ErrorCode::EntityTooLarge,
             BadCode(_) | NoSuchRecode => S3ErrorCode::InvalidArgument,
             TooWide(_) => S3ErrorCode::ServiceUnavailable,
+            QuotaExceeded { .. } => return custom("QuotaExceeded", StatusCode::FORBIDDEN, error.to_string()),
+            Key(error) => return error.into(),
             Data(error) => return error.into(),
         };
         Self::with_message(code, error.to_string())
@@ -44,9 +48,44 @@ impl From<DataError> for S3Error {
             DataError::TooManyStripes(_) => {
                 Self::with_message(S3ErrorCode::EntityTooLarge, error.to_string())
             }
+            DataError::Altered(_) => Self::with_message(S3ErrorCode::InternalError, error.to_string()),
             DataError::Catalog(error) | DataError::Commit(CommitError::Catalog(error)) => error.into(),
             _ => Self::with_message(S3ErrorCode::ServiceUnavailable, error.to_string()),
         }
+    }
+}
+
+impl From<KeyError> for S3Error {
+    fn from(error: KeyError) -> Self {
+        use KeyError::*;
+        let code = match error {
+            NoMasterKeys => S3ErrorCode::NotImplemented,
+            NoSuchName(_) => {
+                return custom("KMS.NotFoundException", StatusCode::BAD_REQUEST, error.to_string());
+            }
+            Missing(_) => S3ErrorCode::ServiceUnavailable,
+            Altered(_) => S3ErrorCode::InternalError,
+            NeedsCustomerKey | NeedlessCustomerKey | OtherMethod => S3ErrorCode::InvalidRequest,
+            WrongCustomerKey => S3ErrorCode::InvalidArgument,
+            Commit(error) => return DataError::from(error).into(),
+        };
+        Self::with_message(code, error.to_string())
+    }
+}
+
+impl From<AccessError> for S3Error {
+    fn from(error: AccessError) -> Self {
+        use AccessError::*;
+        let code = match error {
+            UnknownKey | NoKeys | RevokedKey => S3ErrorCode::InvalidAccessKeyId,
+            InvalidToken => S3ErrorCode::InvalidToken,
+            ExpiredToken => S3ErrorCode::ExpiredToken,
+            Denied { .. } => S3ErrorCode::AccessDenied,
+            Key(error) => return error.into(),
+            Catalog(error) => return error.into(),
+            _ => S3ErrorCode::ServiceUnavailable,
+        };
+        Self::with_message(code, error.to_string())
     }
 }
 

@@ -5,6 +5,7 @@ pub mod attributes;
 pub mod checksums;
 pub mod conditions;
 pub mod dates;
+pub mod encryption;
 pub mod errors;
 pub mod headers;
 pub mod incoming;

@@ -7,15 +7,50 @@ use bytes::Bytes;
 use futures::stream::{self, BoxStream, StreamExt};
 use http::HeaderMap;
 use parking_lot::Mutex;
-use s3s::{S3Request, S3Result};
+use s3s::{S3Request, S3Result, s3_error};
 
+use crate::access::{AuditEntry, Caller, Origin, Snapshot};
 use crate::catalog::records::ObjectName;
 
 pub type Chunks = BoxStream<'static, S3Result<Bytes>>;
 
+/// This is the id of the only version of an object in a bucket without versioning.
+pub const NULL_VERSION: &str = "null";
+
+/// The name of an object. A version id may only name the one version that the object has.
+pub fn object_name(bucket: String, key: String, version_id: Option<&str>) -> S3Result<ObjectName> {
+    match version_id {
+        None | Some(NULL_VERSION) => Ok(ObjectName { bucket, key }),
+        Some(_) => {
+            Err(s3_error!(InvalidArgument, "buckets have no versioning, so the only version id is `null`"))
+        }
+    }
+}
+
+/// How a request was signed, in the words of the keys `s3:authType` and `s3:signatureversion`.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Signature {
+    pub place: &'static str,
+    pub version: &'static str,
+}
+
+impl Signature {
+    pub const V2_HEADER: Self = Self { place: "REST-HEADER", version: "AWS" };
+    pub const V2_URL: Self = Self { place: "REST-QUERY-STRING", ..Self::V2_HEADER };
+    pub const V2_FORM: Self = Self { place: "POST", ..Self::V2_HEADER };
+    pub const V4_HEADER: Self = Self { version: "AWS4-HMAC-SHA256", ..Self::V2_HEADER };
+    pub const V4_URL: Self = Self { version: Self::V4_HEADER.version, ..Self::V2_URL };
+    pub const V4_FORM: Self = Self { version: Self::V4_HEADER.version, ..Self::V2_FORM };
+}
+
+/// This extension says whom the admin port has let in.
+#[derive(Clone)]
+pub struct SignedIn(pub Arc<Caller>);
+
 /// What the stages of one request tell each other.
 #[derive(Default)]
 pub struct Exchange {
+    pub audit: AuditEntry,
     pub operation: OnceLock<String>,
     /// The trailers of an aws-chunked body, once it has been read.
     pub trailers: OnceLock<HeaderMap>,
@@ -31,7 +66,10 @@ impl Exchange {
 /// What s3s would drop or misread. It is an extension of the request, which s3s passes on untouched.
 #[derive(Clone, Default)]
 pub struct Extras {
-    pub is_signed: bool,
+    pub caller: Arc<Caller>,
+    pub signature: Option<Signature>,
+    pub origin: Origin,
+    pub directory: Arc<Snapshot>,
     pub target: ObjectName,
     /// The headers that `response-*` parameters ask for.
     pub overrides: HeaderMap,

@@ -26,8 +26,13 @@ pub fn field_as_header(field: &str) -> S3Result<String> {
     if !field.trim_start().starts_with('<') {
         return Ok(field.into());
     }
-    let tags = from_xml(parse(&xml::normalize(field.as_bytes()))?, MAX_OBJECT_TAGS)?;
+    let tags = of_object(&xml::normalize(field.as_bytes()))?;
     Ok(form_urlencoded::Serializer::new(String::new()).extend_pairs(tags).finish())
+}
+
+/// Reads the document of a PutObjectTagging.
+pub fn of_object(document: &[u8]) -> S3Result<Tags> {
+    from_xml(parse(document)?, MAX_OBJECT_TAGS)
 }
 
 /// s3s passes over the tags in a `CreateBucketConfiguration`. The middleware has left only one way to write their

@@ -3,7 +3,9 @@
 mod v2;
 mod v4;
 
-use fano_protocol::{CODE_HEADER, ETAG_HEADER, Secret};
+use std::sync::Arc;
+
+use fano_protocol::{CODE_HEADER, ETAG_HEADER};
 use hmac::{KeyInit, Mac};
 use http::HeaderValue;
 use http::header::AUTHORIZATION;
@@ -12,9 +14,12 @@ use s3s::{S3Error, S3Result, s3_error};
 
 pub use self::v4::ChunkChain;
 use super::policy::Fields;
+use crate::access::{AccessError, Caller, Credential};
 use crate::api::s3::wire::dates;
 use crate::api::s3::wire::errors::{Detailed, invalid_argument};
+use crate::api::s3::wire::headers::header_text;
 use crate::api::s3::wire::query::{Query, encode_path};
+use crate::api::s3::wire::request::Signature;
 use crate::catalog::records::ObjectName;
 use crate::config::Access;
 
@@ -22,20 +27,42 @@ const MAX_PRESIGNED_SECONDS: i64 = 7 * 24 * 3600;
 const MAX_CLOCK_SKEW_SECONDS: i64 = 15 * 60;
 /// These headers change nothing about what a request does. CloudFront adds the first.
 const MAY_BE_UNSIGNED: [&str; 3] = ["x-amz-cf-id", "x-amz-content-sha256", "x-amz-user-agent"];
+const TOKEN: &str = "x-amz-security-token";
 
-/// What a request's signature, or its lack of one, has shown.
-pub struct Sender {
-    pub is_signed: bool,
-    /// Whether the query is as much the sender's own as the headers are. A version 2 signature in a header leaves most
-    /// of the query unsigned, so anyone on the way could have added to it.
-    pub vouches_for_query: bool,
+/// Looks up an access key, and the session token that came with it if any did.
+pub type FindKey<'a> = &'a (dyn Fn(&str, Option<&str>) -> Result<Credential, AccessError> + Sync);
+
+/// What a valid signature has shown.
+pub struct Signer {
+    pub caller: Arc<Caller>,
+    pub signature: Signature,
     /// This is there if the body's chunks are signed too.
     pub chunk_chain: Option<ChunkChain>,
 }
 
-impl Sender {
-    const UNSIGNED: Self = Self { is_signed: false, vouches_for_query: true, chunk_chain: None };
-    const SIGNED: Self = Self { is_signed: true, vouches_for_query: true, chunk_chain: None };
+impl Signer {
+    fn new(caller: Arc<Caller>, signature: Signature) -> Self {
+        Self { caller, signature, chunk_chain: None }
+    }
+
+    /// Whether the query is as much the sender's own as the headers are. A version 2 signature in a header leaves most
+    /// of the query unsigned, so anyone on the way could have added to it.
+    pub fn vouches_for_query(&self) -> bool {
+        self.signature != Signature::V2_HEADER
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Keys<'a> {
+    find: FindKey<'a>,
+    token: Option<&'a str>,
+}
+
+impl Keys<'_> {
+    fn find(self, access_key: &str) -> S3Result<Credential> {
+        (self.find)(access_key, self.token)
+            .map_err(|error| S3Error::from(error).with("AWSAccessKeyId", access_key))
+    }
 }
 
 /// A request as it arrived.
@@ -44,42 +71,90 @@ struct Signed<'a> {
     query: &'a Query,
     target: &'a ObjectName,
     access: &'a Access,
+    keys: Keys<'a>,
 }
 
-pub fn check(parts: &Parts, query: &Query, target: &ObjectName, access: &Access) -> S3Result<Sender> {
-    let request = Signed { parts, query, target, access };
-    let header = parts.headers.get(AUTHORIZATION).filter(|header| !header.is_empty());
-    let header = header.map(|header| String::from_utf8_lossy(header.as_bytes()));
-    match (header.as_deref(), query.has("X-Amz-Signature"), query.has("Signature")) {
-        (None, false, false) => Ok(Sender::UNSIGNED),
-        (None, true, false) => v4::check_url(&request).map(|()| Sender::SIGNED),
-        (None, false, true) => v2::check_url(&request).map(|()| Sender::SIGNED),
-        (Some(header), false, false) => match header.split_once(' ') {
-            Some((v4::ALGORITHM, fields)) => v4::check_header(&request, fields),
-            Some(("AWS", pair)) => v2::check_header(&request, pair)
-                .map(|()| Sender { vouches_for_query: false, ..Sender::SIGNED }),
-            _ => Err(invalid_argument("Authorization", "must start with AWS4-HMAC-SHA256")),
-        },
-        _ => Err(s3_error!(InvalidArgument, "a request may be signed in one way only")),
+impl<'a> Signed<'a> {
+    fn new(
+        parts: &'a Parts,
+        query: &'a Query,
+        target: &'a ObjectName,
+        access: &'a Access,
+        find: FindKey<'a>,
+    ) -> Self {
+        let in_query = || query.get(&query.0.iter().find(|(name, _)| name.eq_ignore_ascii_case(TOKEN))?.0);
+        let keys = Keys { find, token: header_text(&parts.headers, TOKEN).or_else(in_query) };
+        Self { parts, query, target, access, keys }
     }
 }
 
-/// A form's signature covers its policy, which covers the rest. Returns whether the form is signed.
-pub fn check_form(fields: &Fields, access: &Access) -> S3Result<bool> {
+/// `None` if the request is not signed.
+pub fn check(
+    parts: &Parts,
+    query: &Query,
+    target: &ObjectName,
+    access: &Access,
+    find: FindKey,
+) -> S3Result<Option<Signer>> {
+    let request = Signed::new(parts, query, target, access, find);
+    let header = parts.headers.get(AUTHORIZATION).filter(|header| !header.is_empty());
+    let header = header.map(|header| String::from_utf8_lossy(header.as_bytes()));
+    Ok(Some(match (header.as_deref(), query.has("X-Amz-Signature"), query.has("Signature")) {
+        (None, false, false) => return Ok(None),
+        (None, true, false) => Signer::new(v4::check_url(&request)?, Signature::V4_URL),
+        (None, false, true) => Signer::new(v2::check_url(&request)?, Signature::V2_URL),
+        (Some(header), false, false) => match header.split_once(' ') {
+            Some((v4::ALGORITHM, fields)) => v4::check_header(&request, fields)?,
+            Some(("AWS", pair)) => Signer::new(v2::check_header(&request, pair)?, Signature::V2_HEADER),
+            _ => return Err(not_version_4()),
+        },
+        _ => return Err(s3_error!(InvalidArgument, "a request may be signed in one way only")),
+    }))
+}
+
+/// A request to IAM or STS is signed for one of those, in a header, and always over its body.
+pub fn check_query_api(
+    parts: &Parts,
+    query: &Query,
+    body_sha256: &str,
+    access: &Access,
+    find: FindKey,
+) -> S3Result<Option<Arc<Caller>>> {
+    let Some(header) = parts.headers.get(AUTHORIZATION).filter(|header| !header.is_empty()) else {
+        return Ok(None);
+    };
+    let fields = header
+        .to_str()
+        .ok()
+        .and_then(|header| header.strip_prefix(v4::ALGORITHM))
+        .ok_or_else(not_version_4)?;
+    let target = ObjectName::default();
+    v4::check_query_api(&Signed::new(parts, query, &target, access, find), fields, body_sha256).map(Some)
+}
+
+/// A form's signature covers its policy, which covers the rest. `None` if the form is not signed.
+pub fn check_form(fields: &Fields, find: FindKey) -> S3Result<Option<Signer>> {
     let field = |name| {
         let value = fields.get(name).map(String::as_str);
         value.ok_or_else(|| invalid_argument(name, "must be a field of a signed form"))
     };
     let has_any = |names: &[&str]| names.iter().any(|name| fields.contains_key(*name));
-    if has_any(&["x-amz-signature", "x-amz-credential"]) {
+    let keys = Keys { find, token: field(TOKEN).ok() };
+    Ok(if has_any(&["x-amz-signature", "x-amz-credential"]) {
         v4::check_algorithm(field("x-amz-algorithm")?)?;
-        v4::check_policy(field("x-amz-credential")?, field("policy")?, field("x-amz-signature")?, access)?;
+        let caller =
+            v4::check_policy(field("x-amz-credential")?, field("policy")?, field("x-amz-signature")?, keys)?;
+        Some(Signer::new(caller, Signature::V4_FORM))
     } else if has_any(&["signature", "awsaccesskeyid"]) {
-        v2::check_policy(field("awsaccesskeyid")?, field("policy")?, field("signature")?, access)?;
+        let caller = v2::check_policy(field("awsaccesskeyid")?, field("policy")?, field("signature")?, keys)?;
+        Some(Signer::new(caller, Signature::V2_FORM))
     } else {
-        return Ok(false);
-    }
-    Ok(true)
+        None
+    })
+}
+
+fn not_version_4() -> S3Error {
+    invalid_argument("Authorization", "must start with AWS4-HMAC-SHA256")
 }
 
 /// Whether a query parameter, in lower case, belongs to a signature.
@@ -137,15 +212,6 @@ fn as_python_signs(value: Vec<u8>) -> Vec<u8> {
     String::from_utf8(value)
         .unwrap_or_else(|error| error.as_bytes().iter().copied().map(char::from).collect())
         .into()
-}
-
-fn secret_of<'a>(access_key: &str, access: &'a Access) -> S3Result<&'a Secret> {
-    let reason = match &access.s3_key {
-        Some(pair) if pair.access_key.matches(access_key.as_bytes()) => return Ok(&pair.secret_key),
-        Some(_) => "the server does not know this access key",
-        None => "the server has no access key; send the request unsigned",
-    };
-    Err(s3_error!(InvalidAccessKeyId, "{reason}").with("AWSAccessKeyId", access_key))
 }
 
 fn mac<M: Mac + KeyInit>(key: &[u8], text: &[u8]) -> M {

@@ -1,6 +1,7 @@
 //! Signature version 2, with which boto3 makes URLs and forms unless it is told otherwise.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use base64_simd::STANDARD as BASE64;
 use fano_protocol::{CODE_HEADER, ETAG_HEADER};
@@ -8,19 +9,19 @@ use hmac::{Hmac, Mac};
 use s3s::{S3Result, s3_error};
 use sha1::Sha1;
 
-use super::{MAX_CLOCK_SKEW_SECONDS, MAX_PRESIGNED_SECONDS, Signed, mac, mismatch};
+use super::{Keys, MAX_CLOCK_SKEW_SECONDS, MAX_PRESIGNED_SECONDS, Signed, mac, mismatch};
+use crate::access::{Caller, Credential};
 use crate::api::s3::middleware::target;
 use crate::api::s3::wire::dates;
 use crate::api::s3::wire::errors::invalid_argument;
 use crate::api::s3::wire::headers::header_text;
-use crate::config::Access;
 
 /// The query parameters that are signed, besides those that start with `response-`.
 const SUBRESOURCES: &str = "accelerate acl analytics cors defaultObjectAcl delete inventory lifecycle location logging \
     metrics notification object-lock partNumber policy replication requestPayment restore select select-type \
     storageClass tagging torrent uploadId uploads versionId versioning versions website";
 
-pub fn check_header(request: &Signed, pair: &str) -> S3Result {
+pub fn check_header(request: &Signed, pair: &str) -> S3Result<Arc<Caller>> {
     if !request.access.allow_sigv2 {
         return Err(s3_error!(
             InvalidRequest,
@@ -39,7 +40,7 @@ pub fn check_header(request: &Signed, pair: &str) -> S3Result {
     verify(request, BTreeMap::new(), date_line, access_key, signature)
 }
 
-pub fn check_url(request: &Signed) -> S3Result {
+pub fn check_url(request: &Signed) -> S3Result<Arc<Caller>> {
     let missing = || s3_error!(AccessDenied, "a presigned URL needs AWSAccessKeyId, Expires and Signature");
     let field = |name| request.query.get(name).ok_or_else(missing);
     let expires_at: i64 = field("Expires")?.parse().map_err(|_| missing())?;
@@ -61,9 +62,13 @@ pub fn check_url(request: &Signed) -> S3Result {
     verify(request, parameters.collect(), field("Expires")?, field("AWSAccessKeyId")?, &signature)
 }
 
-pub fn check_policy(access_key: &str, policy: &str, signature: &str, access: &Access) -> S3Result {
-    let secret = super::secret_of(access_key, access)?.expose();
-    if has_signed(secret, policy.as_bytes(), signature) { Ok(()) } else { Err(mismatch(policy.as_bytes())) }
+pub fn check_policy(access_key: &str, policy: &str, signature: &str, keys: Keys) -> S3Result<Arc<Caller>> {
+    let Credential { secret, caller } = keys.find(access_key)?;
+    if has_signed(secret.expose(), policy.as_bytes(), signature) {
+        Ok(caller)
+    } else {
+        Err(mismatch(policy.as_bytes()))
+    }
 }
 
 /// `headers` are those that came in the query.
@@ -73,8 +78,8 @@ fn verify(
     date_line: &str,
     access_key: &str,
     signature: &str,
-) -> S3Result {
-    let secret = super::secret_of(access_key, request.access)?.expose();
+) -> S3Result<Arc<Caller>> {
+    let Credential { secret, caller } = request.keys.find(access_key)?;
     headers.retain(|name, _| name.starts_with("x-amz-"));
     let sent = request.parts.headers.keys().map(|name| name.as_str());
     let sent = sent.filter(|&name| name.starts_with("x-amz-") && name != "x-amz-cf-id");
@@ -90,8 +95,8 @@ fn verify(
         [text(&lines), text(&Vec::from_iter(lines.iter().cloned().map(super::as_python_signs)))]
     };
     let texts = Vec::from_iter(resources(request).iter().flat_map(texts));
-    if texts.iter().any(|text| has_signed(secret, text, signature)) {
-        Ok(())
+    if texts.iter().any(|text| has_signed(secret.expose(), text, signature)) {
+        Ok(caller)
     } else {
         Err(mismatch(&texts[0]))
     }

@@ -1,23 +1,57 @@
 //! Signature version 4: in a header, a URL or a form, and on the chunks of a body.
 
+use std::sync::Arc;
+
 use hex_simd::AsciiCase;
 use hmac::{Hmac, Mac};
 use http::HeaderMap;
 use s3s::{S3Error, S3Result, s3_error};
 use sha2::{Digest, Sha256};
 
-use super::{MAX_PRESIGNED_SECONDS, Sender, Signed, mac, mismatch};
+use super::{Keys, MAX_PRESIGNED_SECONDS, Signed, Signer, mac, mismatch};
+use crate::access::{Caller, Credential};
 use crate::api::s3::middleware::target;
 use crate::api::s3::wire::dates;
 use crate::api::s3::wire::errors::{Detailed, invalid_argument};
 use crate::api::s3::wire::headers::header_text;
-use crate::config::Access;
+use crate::api::s3::wire::request::Signature;
 
 pub const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 const UNSIGNED_PAYLOAD: &str = "UNSIGNED-PAYLOAD";
 const TRAILER_SIGNATURE: &str = "x-amz-trailer-signature";
+const S3: &[&str] = &["s3"];
 
-pub fn check_header(request: &Signed, fields: &str) -> S3Result<Sender> {
+pub fn check_header(request: &Signed, fields: &str) -> S3Result<Signer> {
+    let payload = header_text(&request.parts.headers, "x-amz-content-sha256");
+    let (key, signature) = verify_header(request, fields, S3, payload)?;
+    let signs_trailers = match payload.unwrap_or_default() {
+        "STREAMING-AWS4-HMAC-SHA256-PAYLOAD" => Some(false),
+        "STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER" => Some(true),
+        UNSIGNED_PAYLOAD | "STREAMING-UNSIGNED-PAYLOAD-TRAILER" => None,
+        hash if hash.len() == 64 && hex_simd::check(hash.as_bytes()).is_ok() => None,
+        _ => {
+            return Err(invalid_argument(
+                "x-amz-content-sha256",
+                "must be a SHA-256 in hex, or UNSIGNED-PAYLOAD",
+            ));
+        }
+    };
+    let signer = Signer::new(key.caller.clone(), Signature::V4_HEADER);
+    let chain = |signs_trailers| ChunkChain { key, previous: signature.into(), signs_trailers };
+    Ok(Signer { chunk_chain: signs_trailers.map(chain), ..signer })
+}
+
+pub fn check_query_api(request: &Signed, fields: &str, body_sha256: &str) -> S3Result<Arc<Caller>> {
+    verify_header(request, fields, &["iam", "sts"], Some(body_sha256)).map(|(key, _)| key.caller)
+}
+
+/// Returns the key that has signed the request, and the signature.
+fn verify_header<'a>(
+    request: &Signed,
+    fields: &'a str,
+    services: &[&str],
+    payload: Option<&str>,
+) -> S3Result<(Key, &'a str)> {
     let malformed = |reason: &str| s3_error!(AuthorizationHeaderMalformed, "{reason}");
     let field = |name: &str| {
         let mut values =
@@ -28,29 +62,16 @@ pub fn check_header(request: &Signed, fields: &str) -> S3Result<Sender> {
     let date = header_text(headers, "x-amz-date").or(header_text(headers, "date"));
     let signed_at = date.and_then(dates::parse_any).ok_or_else(super::undated)?;
     super::check_clock(signed_at)?;
-    let payload = header_text(headers, "x-amz-content-sha256").ok_or_else(|| {
+    let payload = payload.ok_or_else(|| {
         s3_error!(InvalidRequest, "Missing required header for this request: x-amz-content-sha256")
     })?;
-    let key = Key::derive(field("Credential")?, Some(signed_at), request.access, malformed)?;
+    let key = Key::derive(field("Credential")?, Some(signed_at), (services, request.keys), malformed)?;
     let signature = field("Signature")?;
     key.verify_request(request, field("SignedHeaders")?, payload, signature)?;
-
-    let chain = |signs_trailers| {
-        Ok(Sender {
-            chunk_chain: Some(ChunkChain { key, previous: signature.into(), signs_trailers }),
-            ..Sender::SIGNED
-        })
-    };
-    match payload {
-        "STREAMING-AWS4-HMAC-SHA256-PAYLOAD" => chain(false),
-        "STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER" => chain(true),
-        UNSIGNED_PAYLOAD | "STREAMING-UNSIGNED-PAYLOAD-TRAILER" => Ok(Sender::SIGNED),
-        hash if hash.len() == 64 && hex_simd::check(hash.as_bytes()).is_ok() => Ok(Sender::SIGNED),
-        _ => Err(invalid_argument("x-amz-content-sha256", "must be a SHA-256 in hex, or UNSIGNED-PAYLOAD")),
-    }
+    Ok((key, signature))
 }
 
-pub fn check_url(request: &Signed) -> S3Result {
+pub fn check_url(request: &Signed) -> S3Result<Arc<Caller>> {
     let malformed = |reason: &str| s3_error!(AuthorizationQueryParametersError, "{reason}");
     let field = |name| request.query.get(name).ok_or_else(|| malformed(&format!("the URL has no {name}")));
     check_algorithm(field("X-Amz-Algorithm")?)?;
@@ -63,13 +84,15 @@ pub fn check_url(request: &Signed) -> S3Result {
     super::check_clock(signed_at.max(dates::now()))?;
     // The second in which the URL was made is not counted, since part of it had gone.
     super::check_expiry(signed_at + seconds + i64::from(seconds > 0))?;
-    let key = Key::derive(field("X-Amz-Credential")?, Some(signed_at), request.access, malformed)?;
-    key.verify_request(request, field("X-Amz-SignedHeaders")?, UNSIGNED_PAYLOAD, field("X-Amz-Signature")?)
+    let key = Key::derive(field("X-Amz-Credential")?, Some(signed_at), (S3, request.keys), malformed)?;
+    key.verify_request(request, field("X-Amz-SignedHeaders")?, UNSIGNED_PAYLOAD, field("X-Amz-Signature")?)?;
+    Ok(key.caller)
 }
 
-pub fn check_policy(credential: &str, policy: &str, signature: &str, access: &Access) -> S3Result {
-    let key = Key::derive(credential, None, access, |reason| invalid_argument("x-amz-credential", reason))?;
-    if key.has_signed(policy, signature) { Ok(()) } else { Err(mismatch(policy.as_bytes())) }
+pub fn check_policy(credential: &str, policy: &str, signature: &str, keys: Keys) -> S3Result<Arc<Caller>> {
+    let key =
+        Key::derive(credential, None, (S3, keys), |reason| invalid_argument("x-amz-credential", reason))?;
+    if key.has_signed(policy, signature) { Ok(key.caller) } else { Err(mismatch(policy.as_bytes())) }
 }
 
 pub fn check_algorithm(name: &str) -> S3Result {
@@ -82,6 +105,7 @@ pub fn check_algorithm(name: &str) -> S3Result {
 
 /// What is derived from the secret for one day and region.
 struct Key {
+    caller: Arc<Caller>,
     bytes: Vec<u8>,
     /// The second and third lines of every string to sign.
     time_and_scope: String,
@@ -92,24 +116,32 @@ impl Key {
     fn derive(
         credential: &str,
         signed_at: Option<i64>,
-        access: &Access,
+        (services, keys): (&[&str], Keys),
         malformed: impl Fn(&str) -> S3Error,
     ) -> S3Result<Self> {
-        let ["aws4_request", "s3", region, day, access_key] = Vec::from_iter(credential.rsplitn(5, '/'))[..]
-        else {
-            return Err(malformed("a credential reads KEY/DATE/REGION/s3/aws4_request"));
+        let (service, region, day, access_key) = match Vec::from_iter(credential.rsplitn(5, '/'))[..] {
+            ["aws4_request", service, region, day, key] if services.contains(&service) => {
+                (service, region, day, key)
+            }
+            _ => {
+                return Err(malformed(&format!(
+                    "a credential reads KEY/DATE/REGION/{}/aws4_request",
+                    services[0]
+                )));
+            }
         };
         let time = signed_at.map(|time| dates::format_iso(time).replace(['-', ':'], ""));
         if time.as_ref().is_some_and(|time| time.split('T').next() != Some(day)) {
             return Err(malformed("the credential's date is not that of the request"));
         }
-        let (secret, scope) =
-            (super::secret_of(access_key, access)?.expose(), [day, region, "s3", "aws4_request"]);
+        let (Credential { secret, caller }, scope) =
+            (keys.find(access_key)?, [day, region, service, "aws4_request"]);
         let step = |key: Vec<u8>, text: &&str| {
             mac::<Hmac<Sha256>>(&key, text.as_bytes()).finalize().into_bytes().to_vec()
         };
         Ok(Self {
-            bytes: scope.iter().fold(format!("AWS4{secret}").into_bytes(), step),
+            caller,
+            bytes: scope.iter().fold(format!("AWS4{}", secret.expose()).into_bytes(), step),
             time_and_scope: format!("{}\n{}", time.unwrap_or_default(), scope.join("/")),
         })
     }
@@ -246,11 +278,12 @@ fn hex(bytes: &[u8]) -> String {
 async fn signed_chunks_and_trailers_are_verified() {
     use futures::{StreamExt, TryStreamExt, stream};
 
-    let access = crate::api::s3::fuzz::access("wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY");
+    let find = crate::api::s3::fuzz::one_key("wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY");
+    let keys = Keys { find: &find, token: None };
     let decode = async |seed: &str, signs_trailers, body: String| {
         let signed_at = dates::parse_iso("20130524T000000Z");
         let key =
-            Key::derive("key/20130524/us-east-1/s3/aws4_request", signed_at, &access, |_| unreachable!());
+            Key::derive("key/20130524/us-east-1/s3/aws4_request", signed_at, (S3, keys), |_| unreachable!());
         let chain = ChunkChain { key: key.unwrap(), previous: seed.into(), signs_trailers };
         let mut headers = HeaderMap::new();
         headers.insert("x-amz-content-sha256", "STREAMING-".parse().unwrap());
