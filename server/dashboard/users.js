@@ -22,7 +22,7 @@ export function users(element) {
       const all = (await json("users")).users;
       const rows = all.map((user) => describe(user, settle));
       const none = html("p", { class: "soft" }, "There are no users yet.");
-      fill(list, rows.length ? table(["Name", "Access", "Keys", "Actions"], rows, "listing") : none);
+      fill(list, rows.length ? table(["Name", "Access", "Keys", "Actions"], rows, "users") : none);
     } catch (error) {
       fill(outcome, failure(error));
     }

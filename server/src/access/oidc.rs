@@ -107,6 +107,9 @@ impl Issuer {
         }
         let keys = tokio::time::timeout(TIMEOUT, self.fetch_keys()).await;
         let keys = keys.unwrap_or_else(|_| Err(format!("{} did not answer in {TIMEOUT:?}", self.url)));
+        if let Err(reason) = &keys {
+            tracing::warn!("cannot fetch the keys of the issuer {}: {reason}", self.url);
+        }
         find(latest.insert(Fetched { at: Instant::now(), keys }))
     }
 

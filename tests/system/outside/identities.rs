@@ -65,7 +65,8 @@ async fn a_pod_s_token_gets_the_role_that_aws_iam_has_set_up() {
             .await
     };
     let own = token("app", "fano");
-    eventually("the issuer shows its keys", async || exchange(&own).await.status == 200).await;
+    let is_unreachable = |reply: Reply| reply.values("Code") == ["IDPCommunicationError"];
+    eventually("the issuer shows its keys", async || !is_unreachable(exchange(&own).await)).await;
     anyone.with_key_in(exchange(&own).await).expect_denied("PUT b00/elsewhere", &[]).await;
     exchange(&token("other", "fano")).await.expect_error(403, "AccessDenied");
     exchange(&token("app", "vault")).await.expect_error(400, "InvalidIdentityToken");

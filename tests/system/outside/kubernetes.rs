@@ -39,7 +39,7 @@ impl Kubernetes {
             "--etcd-servers=http://{} --bind-address=127.0.0.1 --advertise-address=127.0.0.1 --secure-port={port} \
              --endpoint-reconciler-type=none --cert-dir=certs --token-auth-file=tokens --service-cluster-ip-range=10.0.0.0/24 \
              --service-account-issuer={url} --service-account-jwks-uri={url}/openid/v1/jwks \
-             --service-account-key-file=public --service-account-signing-key-file=key",
+             --authorization-mode=RBAC --service-account-key-file=public --service-account-signing-key-file=key",
             etcd.member(0)
         );
         let mut command = Command::new("kube-apiserver");
@@ -51,11 +51,11 @@ impl Kubernetes {
         cluster
     }
 
-    /// A warning counts as a failure.
     pub fn authority(&self) -> PathBuf {
         self.dir.path().join("certs/apiserver.crt")
     }
 
+    /// A warning counts as a failure.
     pub fn run(&self, line: &str) -> Result<String, String> {
         let mut words = line.split_whitespace();
         let mut command = Command::new(words.next().unwrap());
