@@ -372,7 +372,10 @@ def security() -> None:
         for bucket in ("fano-bench", "guarded"):
             load(fano, "put", "4KiB", 16, 2000, bucket)
         compare("GET 4KiB as a user, under a bucket policy, requests/s", "get", "4KiB", 16, "guarded", user)
-        for verb in ("put", "get"):
+        # These few stay in the page cache, so that the disk does not hide what decrypting costs.
+        for bucket in ("fano-bench", "sealed"):
+            load(fano, "put", "32MiB", 4, 16, bucket)
+        for verb in ("get", "put"):
             compare(f"{verb.upper()} 32MiB under SSE-S3, MiB/s", verb, "32MiB", 4, "sealed", None)
         fetch(f"{fano.endpoint}/limited", b"")
         run(options.fano, "bucket", "quota", "limited", "--bytes", "1TiB", "--admin-endpoint", fano.admin)

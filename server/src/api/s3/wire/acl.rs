@@ -209,5 +209,8 @@ pub fn grants(list: &AccessList, directory: &Snapshot) -> Vec<dto::Grant> {
             permission: name.map(dto::Permission::from_static),
         }
     };
-    list.grants.iter().map(grant).collect()
+    // Groups come first, as they do in a canned ACL.
+    let (accounts, groups): (Vec<_>, Vec<_>) =
+        list.grants.iter().partition(|(grantee, _)| matches!(grantee, Grantee::Account(_)));
+    groups.into_iter().chain(accounts).map(grant).collect()
 }
