@@ -170,7 +170,9 @@ pub async fn check(ground: Ground) {
         }
     }
     assert_eq!(run.violations(&cluster.s3).await, [0; 0], "recovery changed these keys");
-    kept.s3.get("b00").await.expect(200);
+    // A signature needs the server's clock to be right.
+    std::fs::write(cluster.path("clock"), "+0d").unwrap();
+    eventually("a user's key still works", async || kept.s3.get("b00").await.status == 200).await;
     revoked.s3.get("b00").await.expect_error(403, "InvalidAccessKeyId");
 
     println!("in {:.0?}:", started.elapsed());
@@ -209,7 +211,7 @@ async fn expect_no_shard_missing_or_orphaned(cluster: &Cluster) {
         cluster.s3.ask(&format!("DELETE b00/{key}?uploadId={upload}"), &[]).await.expect(204);
     }
     // Compaction may still be moving objects, so the stripes are looked up anew each time.
-    let mut stripes = 0;
+    let (mut stripes, mut last_seen) = (0, String::new());
     eventually("no shard is orphaned", async || {
         let mut named = BTreeSet::new();
         for key in cluster.s3.get("b00").await.values("Key") {
@@ -218,13 +220,26 @@ async fn expect_no_shard_missing_or_orphaned(cluster: &Cluster) {
             );
         }
         stripes = named.len() as u64;
-        let mut has_strays = false;
+        let (mut strays, mut unnamed) = (Vec::new(), Vec::new());
         for node in 0..cluster.nodes.len() {
-            has_strays |= !cluster.shards_with_files(node).is_subset(&cluster.inventory(node).await);
+            let (files, listed) = (cluster.shards_with_files(node), cluster.inventory(node).await);
+            strays.extend(files.difference(&listed).map(|id| format!("{id} on {node}")));
+            unnamed.extend(
+                listed.iter().filter(|id| !named.contains(&id.stripe())).map(|id| format!("{id} on {node}")),
+            );
         }
-        !has_strays
-            && (cluster.node_total("fano_node_shards").await, cluster.status().await.stripes.total)
-                == (SHARDS * stripes, stripes)
+        let totals = (cluster.node_total("fano_node_shards").await, cluster.status().await.stripes.total);
+        // A failure shows what was in the way.
+        let seen = format!(
+            "{stripes} stripes named, {totals:?} held; strays {strays:?}; {} unnamed, such as {:?}",
+            unnamed.len(),
+            &unnamed[..unnamed.len().min(12)]
+        );
+        if seen != last_seen {
+            println!("{seen}");
+            last_seen = seen;
+        }
+        strays.is_empty() && totals == (SHARDS * stripes, stripes)
     })
     .await;
     assert_eq!(cluster.expect_whole_on_disk().await, SHARDS * stripes);

@@ -175,7 +175,9 @@ async fn a_user_is_added_and_signs_in_and_sees_only_what_it_was_given() {
     let pair = browser.texts("#outcome code").await;
     browser.inspect("users").await;
 
-    browser.click("#leave").await;
+    // The page is still settling into its new size, so a click could miss.
+    browser.tab_to("#leave").await;
+    browser.press(ENTER).await;
     browser.until("#login:not([hidden])", "").await;
     enter("#access-key", &pair[0]).await;
     enter("#secret-key", &format!("{}{ENTER}", pair[1])).await;
