@@ -30,6 +30,10 @@ use crate::runtime::{Pause, Progress, Worker};
 const SETTLING_TIME: Duration = Duration::from_millis(300);
 /// A round reads the whole catalog, so the next waits this many times as long as it took.
 const REST_FACTOR: u32 = 4;
+/// A round that waited on a frozen node or on etcd was long without being costly, and nothing is collected until the
+/// next. So the rest is also bounded by the round's size.
+const MAX_REST: Duration = Duration::from_secs(5);
+const MAX_FURTHER_REST_PER_RECORD: Duration = Duration::from_millis(2);
 const MAX_RETRY_PAUSE: Duration = Duration::from_secs(30);
 const PERIOD: Duration = Duration::from_secs(24 * 3600);
 
@@ -65,9 +69,9 @@ impl Worker for AntiEntropy {
             _ => self.avoided.clear(),
         }
         match outcome {
-            Ok(revision) => {
+            Ok((revision, records)) => {
                 self.replicator.note_synced(Synced { shortfalls, node_changes, revision });
-                let rest = Pause::of(REST_FACTOR * self.last_round_took);
+                let rest = Pause::of(rest_after(self.last_round_took, records));
                 Ok(rest.then_until(self.replicator.shortfalls(), PERIOD).unless(self.changes.clone()))
             }
             // Nodes that are away are an ordinary reason to wait, and status names them already.
@@ -83,6 +87,10 @@ impl Worker for AntiEntropy {
         let rest = (REST_FACTOR * self.last_round_took).clamp(SETTLING_TIME, MAX_RETRY_PAUSE);
         Pause::of(rest).unless(self.changes.clone())
     }
+}
+
+fn rest_after(took: Duration, records: u64) -> Duration {
+    (REST_FACTOR * took).min(MAX_REST + MAX_FURTHER_REST_PER_RECORD.mul_f64(records as f64))
 }
 
 impl AntiEntropy {
@@ -108,8 +116,8 @@ impl AntiEntropy {
         }
     }
 
-    /// Runs one round, and returns the revision that the replicas are now up with.
-    async fn sync(&self, progress: &Progress) -> Result<Revision, SyncError> {
+    /// Runs one round, and returns the revision that the replicas are now up with, and how many records it sent.
+    async fn sync(&self, progress: &Progress) -> Result<(Revision, u64), SyncError> {
         // A round outdates every earlier replica, so the catalog must be shown to lack nothing that they hold.
         if !self.cluster.is_catalog_confirmed().await? {
             return Err(SyncError::Unconfirmed);
@@ -133,8 +141,9 @@ impl AntiEntropy {
         for row in absences {
             self.catalog.commit(Batch::new().expect_unchanged(&row).delete::<Absence>(&row.key)).await?;
         }
+        let records = round.records_sent;
         round.raise_watermark().await;
-        Ok(revision)
+        Ok((revision, records))
     }
 }
 
@@ -244,4 +253,10 @@ impl<'a> Round<'a> {
         // A node that misses the watermark keeps its old replicas and tombstones, which does no harm.
         join_all(answering.map(|node| client.raise_floor(&node.address, watermark))).await;
     }
+}
+
+#[test]
+fn a_round_that_was_held_up_does_not_put_the_next_off() {
+    let rest = |seconds, records| rest_after(Duration::from_secs(seconds), records).as_secs();
+    assert_eq!([rest(1, 100), rest(40, 100), rest(40, 1_000_000)], [4, 5, 160]);
 }

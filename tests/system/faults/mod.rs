@@ -228,12 +228,15 @@ async fn expect_no_shard_missing_or_orphaned(cluster: &Cluster) {
                 listed.iter().filter(|id| !named.contains(&id.stripe())).map(|id| format!("{id} on {node}")),
             );
         }
-        let totals = (cluster.node_total("fano_node_shards").await, cluster.status().await.stripes.total);
+        let status = cluster.status().await;
+        let totals = (cluster.node_total("fano_node_shards").await, status.stripes.total);
         // A failure shows what was in the way.
+        let workers =
+            status.workers.iter().filter(|worker| ["collector", "anti-entropy"].contains(&&*worker.name));
         let seen = format!(
-            "{stripes} stripes named, {totals:?} held; strays {strays:?}; {} unnamed, such as {:?}",
-            unnamed.len(),
-            &unnamed[..unnamed.len().min(12)]
+            "{stripes} stripes named, {totals:?} held; strays {strays:?}; unnamed {:?}; {:?}",
+            &unnamed[..unnamed.len().min(3)],
+            Vec::from_iter(workers.map(|worker| (worker.state, &worker.progress)))
         );
         if seen != last_seen {
             println!("{seen}");
