@@ -29,6 +29,9 @@ const ROOM_FOR_SEVERAL: u64 = 256 << 20;
 const OBJECTS_AT_ONCE: usize = 32;
 const MIN_PAUSE: Duration = Duration::from_millis(250);
 const MAX_PAUSE: Duration = Duration::from_secs(10);
+/// The most rest that each pack adds. A scan's duration alone is no guide: one that a busy moment held up would put the
+/// next off for long, while packs pile up and make that one slower still.
+const MAX_REST_PER_PACK: Duration = Duration::from_millis(20);
 
 pub struct Compactor {
     catalog: Catalog,
@@ -75,8 +78,9 @@ impl Worker for Compactor {
             return Ok(self.pause_after_error());
         }
         let started = Instant::now();
-        let chosen = self.choose().await?;
-        let (rest, total, mut done) = (started.elapsed() * REST_FACTOR, chosen.len(), 0);
+        let (chosen, scanned) = self.choose().await?;
+        let rest = (started.elapsed() * REST_FACTOR).min(MAX_REST_PER_PACK * scanned);
+        let (total, mut done) = (chosen.len(), 0);
         // The throttle is paid for several packs at once, so that their objects arrive together and share a new pack.
         // Where room is short they go one by one, or it could all be spent on packs that are each half moved.
         let has_room =
@@ -116,10 +120,12 @@ impl Compactor {
         Self { catalog, cluster, codecs, objects, grace, throttle, compacted_packs, compacted_bytes }
     }
 
-    async fn choose(&self) -> Result<Vec<Row<Pack>>, CatalogError> {
+    /// Also returns how many packs it looked at.
+    async fn choose(&self) -> Result<(Vec<Row<Pack>>, u32), CatalogError> {
         let (mut chosen, mut short) = (Vec::new(), BTreeMap::<(CodeId, u32), Vec<Row<Pack>>>::new());
-        let mut packs = self.catalog.scan(Span::<Pack>::all());
+        let (mut packs, mut scanned) = (self.catalog.scan(Span::<Pack>::all()), 0);
         while let Some(pack) = packs.try_next().await? {
+            scanned += 1;
             match shape(&pack.record) {
                 Shape::Sparse => chosen.push(pack),
                 _ if self.is_in_the_way(pack.key).await? => chosen.push(pack),
@@ -129,7 +135,7 @@ impl Compactor {
         }
         chosen.sort_by_key(|pack| pack.record.usage.live_bytes);
         chosen.extend(short.into_values().filter(|likes| likes.len() >= FAN_IN).flatten());
-        Ok(chosen)
+        Ok((chosen, scanned))
     }
 
     /// A lost pack cannot be repaired, but the objects in its other lanes can be moved to safety. And a pack whose

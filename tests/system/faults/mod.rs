@@ -232,7 +232,7 @@ async fn expect_no_shard_missing_or_orphaned(cluster: &Cluster) {
         let totals = (cluster.node_total("fano_node_shards").await, status.stripes.total);
         // A failure shows what was in the way.
         let workers =
-            status.workers.iter().filter(|worker| ["collector", "anti-entropy"].contains(&&*worker.name));
+            status.workers.iter().filter(|worker| ["collector", "compactor"].contains(&&*worker.name));
         let seen = format!(
             "{stripes} stripes named, {totals:?} held; strays {strays:?}; unnamed {:?}; {:?}",
             &unnamed[..unnamed.len().min(3)],
